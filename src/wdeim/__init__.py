@@ -1,0 +1,65 @@
+"""Nonlinear model reduction in a weighted inner product, on NumPy, CuPy and JAX.
+
+`wdeim.jax` and `wdeim.plot` need optional packages, and are imported when first used.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from ._interpolation.assimilation import geim, pbdw
+from ._interpolation.canonical import CanonicalForm, canonical_form
+from ._interpolation.deim import deim
+from ._interpolation.eim import eim
+from ._interpolation.estimator import Estimator
+from ._interpolation.interpolant import ErrorSplit, Interpolant
+from ._kernels.rank_revealing import PivotedQR, pivoted_qr, strong_rrqr
+from ._pod.basis import Basis
+from ._pod.incremental import IncrementalPOD
+from ._pod.pod import pod
+from ._progress import progress
+from ._rom.model import Model
+from ._rom.projection import reduce
+from ._rom.reduced import ReducedModel, Solution
+from ._rom.terms import NonlinearTerm, Pointwise, Source, Stencil
+from ._selection.select import select
+from ._version import __version__
+from ._weights.fields import balance_fields, field_errors
+from ._weights.weight import Weight
+
+__all__ = [
+    "Basis",
+    "CanonicalForm",
+    "ErrorSplit",
+    "Estimator",
+    "IncrementalPOD",
+    "Interpolant",
+    "Model",
+    "NonlinearTerm",
+    "PivotedQR",
+    "Pointwise",
+    "ReducedModel",
+    "Solution",
+    "Source",
+    "Stencil",
+    "Weight",
+    "__version__",
+    "balance_fields",
+    "canonical_form",
+    "deim",
+    "eim",
+    "field_errors",
+    "geim",
+    "pbdw",
+    "pivoted_qr",
+    "pod",
+    "progress",
+    "reduce",
+    "select",
+    "strong_rrqr",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in ("jax", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

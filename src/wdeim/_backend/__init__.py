@@ -1,0 +1,1 @@
+"""The only layer that asks which library an array is from."""

@@ -1,0 +1,222 @@
+"""Checks of user input, with errors that name the argument, the cause and the remedy."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ._backend.arrays import (
+    Array,
+    astype,
+    floating,
+    is_device_array,
+    is_distributed,
+    is_sparse,
+    is_stored,
+    is_traced,
+    known,
+    lift,
+    like,
+    namespace,
+    numpy_dtype,
+    to_host,
+)
+from ._backend.distributed import by_rows
+from ._backend.rows import map_rows, take_rows
+
+
+def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array = None) -> Array:
+    """User data as a floating-point array of its own library, never modified.
+
+    With `lazy`, stored and Dask matrices stay where they are. Lists and integers, which have no
+    precision of their own, take that of `fit`.
+    """
+    if is_sparse(x):
+        raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray()")
+    if isinstance(x, np.ma.MaskedArray):
+        if np.ma.is_masked(x):
+            where = tuple(int(i) for i in np.argwhere(x.mask)[0])
+            raise ValueError(
+                f"{name} has masked entries, the first at {where}; "
+                f"drop those rows, or fill them with {name}.filled(value)"
+            )
+        x = x.data
+    untyped = not hasattr(x, "dtype")
+    if is_distributed(x) and not lazy:
+        raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
+    stays = is_distributed(x) or (lazy and is_stored(x))
+    if not (stays or is_device_array(x)):
+        x = _from_sequence(x, name)
+    dtype = numpy_dtype(x)
+    if dtype.kind not in "biufc" and dtype.name != "bfloat16":
+        raise TypeError(f"{name} must hold numbers, got dtype {dtype}; convert it to floats")
+    if np.finfo(floating(dtype)).bits > 64:
+        raise TypeError(f"{name} has dtype {dtype}, which LAPACK lacks; cast it to double")
+    if stays:
+        return by_rows(x) if is_distributed(x) else x
+    x = lift(astype(x, floating(dtype)))
+    adopts = fit is not None and (untyped or dtype.kind in "biu") and not is_device_array(x)
+    return like(x, fit) if adopts else x
+
+
+def _from_sequence(x: Any, name: str) -> Array:
+    if isinstance(x, list | tuple) and any(is_device_array(item) for item in x):
+        return namespace(*x).stack([like(as_array(i, name), _first_on_device(x)) for i in x])
+    try:
+        return np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; give every row the same length") from error
+
+
+def _first_on_device(items: Any) -> Array:
+    return next(item for item in items if is_device_array(item))
+
+
+def as_matrix(x: Any, name: str, *, lazy: bool = False) -> Array:
+    """User data as a non-empty matrix; a vector becomes one column."""
+    x = as_array(x, name, lazy=lazy)
+    if len(x.shape) == 1:
+        x = x[:, None]
+    if len(x.shape) != 2:
+        raise ValueError(
+            f"{name} must be a matrix with one vector per column, got shape {tuple(x.shape)}; "
+            "reshape it to (rows, columns)"
+        )
+    if 0 in x.shape:
+        raise ValueError(f"{name} is empty, with shape {tuple(x.shape)}; pass at least one value")
+    return x
+
+
+def as_vectors(
+    x: Any, name: str, rows: int, fit: Array, *, lazy: bool = False, finite: bool = True
+) -> Array:
+    """User data of shape (rows,), (rows, n) or (..., rows, n)."""
+    x = as_array(x, name, lazy=lazy, fit=fit)
+    shape = tuple(x.shape)
+    if not shape or shape[max(len(shape) - 2, 0)] != rows:
+        hint = "its transpose would fit" if shape[-1:] == (rows,) else "check the argument"
+        raise ValueError(
+            f"{name} has shape {shape}, but must have {rows} rows (vectors are columns); {hint}"
+        )
+    if finite:
+        require_finite(x, name)
+    return x
+
+
+def require_finite(x: Array, name: str) -> None:
+    """Raise if an entry is NaN or infinite, and say where the first one is."""
+    if is_traced(x):
+        return
+    xp = namespace(x)
+    if is_distributed(x) or is_stored(x):
+        if len(x.shape) != 2:
+            x = x.reshape(-1, 1)
+        bad_rows = np.flatnonzero(~map_rows(_finite_rows, x))
+        if not bad_rows.size:
+            return
+        row = take_rows(x, bad_rows[:1])[0]
+        where = int(bad_rows[0]), int(np.argmin(np.isfinite(row)))
+        raise _not_finite(name, row[where[1]], where)
+    if not known(~xp.all(xp.isfinite(x))):
+        return
+    flat = xp.reshape(x, (-1,))
+    first = int(to_host(xp.argmin(xp.astype(xp.isfinite(flat), xp.int8))))
+    raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape))
+
+
+def require_finite_entries(matrix: Any, name: str) -> None:
+    """`require_finite` for a SciPy CSR matrix."""
+    finite = np.isfinite(matrix.data)
+    if not finite.all():
+        first = np.argmin(finite)
+        row = np.searchsorted(matrix.indptr, first, side="right") - 1
+        raise _not_finite(name, matrix.data[first], (row, matrix.indices[first]))
+
+
+def _finite_rows(block: Array) -> Array:
+    return np.isfinite(block).all(axis=1)
+
+
+def _not_finite(name: str, value: Any, where: Any) -> ValueError:
+    kind = "NaN" if np.isnan(value) else "Inf"
+    index = tuple(map(int, where))
+    position = "row {}, column {}".format(*index) if len(index) == 2 else f"index {list(index)}"
+    return ValueError(
+        f"{name} contains {kind} at {position} (counting from 0); remove or repair such entries"
+    )
+
+
+def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a Python integer, got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def as_number(value: Any, name: str, low: float, high: float = np.inf) -> float:
+    """A finite real number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real Python number, got {value!r}")
+    if not (low <= float(value) <= high and np.isfinite(float(value))):
+        limits = f"at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be finite and {limits}, got {value!r}")
+    return float(value)
+
+
+def as_indices(value: Any, name: str, size: int, *, distinct: bool = False) -> Array:
+    """Row numbers or a Boolean mask, as row numbers on the host."""
+    if value is None:
+        return np.zeros(0, dtype=np.int64)
+    rows = np.atleast_1d(to_host(sorted(value) if isinstance(value, set) else value))
+    if rows.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, got shape {rows.shape}; flatten it")
+    if rows.dtype == bool:
+        if rows.size != size:
+            raise ValueError(f"{name} is a mask of {rows.size} entries, but there are {size} rows")
+        return np.flatnonzero(rows)
+    if rows.size and rows.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers or be a Boolean mask, got dtype {rows.dtype}")
+    outside = rows[(rows < 0) | (rows >= size)]
+    if outside.size:
+        raise ValueError(
+            f"{name} contains {outside[0]}, but rows are numbered from 0 to {size - 1}"
+        )
+    if distinct:
+        values, counts = np.unique(rows, return_counts=True)
+        if (counts > 1).any():
+            raise ValueError(f"{name} lists row {values[counts > 1][0]} twice; list each row once")
+    return rows.astype(np.int64)
+
+
+def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def require_type(value: Any, name: str, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be a wdeim.{kind.__name__}, got {type(value).__name__}; "
+            f"make one with {source}"
+        )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside the package."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Worked examples, run by `wdeim example`."""

@@ -1,0 +1,1 @@
+"""Interpolation and state estimation in the weighted inner product."""

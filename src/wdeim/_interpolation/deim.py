@@ -1,0 +1,210 @@
+"""The three W-DEIM variants of Drmač and Saibaba."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    is_traced,
+    lift,
+    like,
+    namespace,
+    place,
+    small,
+    to_host,
+)
+from .._backend.autodiff import constant
+from .._backend.control import full_precision
+from .._backend.linalg import adjoint
+from .._backend.rows import scale_rows, take_rows, times
+from .._checks import as_count, as_indices, as_number, require_choice
+from .._kernels.rank_revealing import in_safe_range
+from .._kernels.tall_qr import orthogonalize
+from .._pod.basis import Basis, as_basis, basis_form
+from .._selection.constraints import Constraints
+from .._selection.select import SELECTORS, choose_rows
+from .._weights.factors import Functionals
+from .._weights.forms import Form
+from .interpolant import Interpolant, root_of_largest_eigenvalue
+
+VARIANTS = ("scaled", "pointwise", "generalized")
+
+
+@full_precision
+def deim(
+    basis: Basis | Any,
+    *,
+    variant: str = "scaled",
+    selector: str = "srrqr",
+    points: int | None = None,
+    eta: float = 1.05,
+    include: Any = None,
+    exclude: Any = None,
+    costs: Any = None,
+    indices: Any = None,
+    max_support: int | None = None,
+    support_penalty: float = 0.0,
+    threshold: float = 0.0,
+) -> Interpolant:
+    """The W-DEIM projector onto a basis.
+
+    With more points than modes it fits by least squares. With fewer, it takes the interpolant of
+    least W-norm. Rows of weight zero are never chosen. Under JAX transformations the indices count
+    as constants, and gradients reach the basis.
+
+    Args:
+        basis: A `Basis`, or bare modes (m, r) for the Euclidean product.
+        variant: "scaled" (Algorithm 3) and "pointwise" (Algorithm 2) match entries of f, and need
+            no factor of W; "scaled" is indifferent to the units of the rows. "generalized" matches
+            entries of Lᴴf, where W = LLᴴ, and reads every entry of f that these depend on.
+        selector: The `method` of `select`.
+        points: As in `select`.
+        eta: As in `select`.
+        include: As in `select`.
+        exclude: As in `select`.
+        costs: As in `select`.
+        indices: Rows that you have chosen already; no selection is made.
+        max_support: Generalized only: never choose a functional that reads more entries than this.
+        support_penalty: Generalized only: multiply each row's cost by the number of entries that
+            its functional reads, to this power.
+        threshold: Generalized only: drop the entries of L with |Lᵢⱼ| ≤ threshold·√Wᵢᵢ. The result's
+            `threshold_error` bounds the added error.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 101)[:, None]
+        >>> basis = wdeim.pod(np.exp(-x * np.linspace(1, 5, 20)), np.full(101, 0.01), rank=6)
+        >>> interp = wdeim.deim(basis)
+        >>> f = np.exp(-2.5 * x)
+        >>> bool(abs(interp.reconstruct(f[interp.support]) - f).max() < 1e-6)
+        True
+    """
+    require_choice(variant, "variant", VARIANTS)
+    require_choice(selector, "selector", SELECTORS)
+    basis = as_basis(basis)
+    modes, form = lift(basis.modes), basis_form(basis)
+    size = modes.shape[0]
+    threshold = as_number(threshold, "threshold", 0, 1)
+    penalty = as_number(support_penalty, "support_penalty", 0)
+    sparsified = max_support is not None or penalty > 0
+    if (sparsified or threshold) and variant != "generalized":
+        raise ValueError(
+            "max_support, support_penalty and threshold act on the functionals of "
+            f"variant='generalized'; variant={variant!r} reads one entry per point already"
+        )
+    if indices is not None:
+        if sparsified or any(x is not None for x in (points, include, exclude, costs)):
+            raise ValueError(
+                "indices fixes every point, so options that steer the selection cannot go with "
+                "it; to have more points chosen, pass yours as include="
+            )
+        if not is_traced(indices):
+            include = as_indices(indices, "indices", size, distinct=True)
+            points = as_count(include.size, "the number of indices")
+    constraints = without_weightless_rows(
+        Constraints.checked(size, include, exclude, costs), form, modes
+    )
+    factored = variant == "generalized" and not form.is_diagonal
+    if factored and sparsified:
+        constraints = _with_support_limits(
+            constraints, form, modes, max_support, penalty, threshold
+        )
+    scales = None if factored or variant == "pointwise" else form.scales(modes)
+    weighted = form.factor().adjoint_times(modes) if factored else scale_rows(modes, scales)
+    orthonormal = factored or basis.weight is None or (form.is_diagonal and variant != "pointwise")
+    q = constant(weighted) if orthonormal else _orthonormal_in_order(constant(weighted))
+    if not is_traced(indices):
+        indices = choose_rows(q, selector, points, eta, constraints)
+    sampled = small(take_rows(q, indices))
+    xp = namespace(sampled)
+    selection_norm = 1 / xp.linalg.svd(sampled, compute_uv=False)[-1]
+    solver = pseudoinverse(small(take_rows(weighted, indices)))
+    support, added_error = indices, xp.zeros(())
+    if factored:
+        support, values = form.factor().functionals(indices)
+        if threshold:
+            kept, dropped = _thresholded(Functionals(support, values), form, modes, threshold)
+            support, values = kept
+            added_error = selection_norm * root_of_largest_eigenvalue(
+                form.dual_gram(dropped, modes)
+            )
+        solver = solver @ values
+    elif scales is not None:
+        solver = solver * small(take_rows(scales, indices))
+    return Interpolant(
+        basis,
+        place(indices, modes),
+        place(support, modes),
+        like(xp.asarray(added_error, dtype=float), modes),
+        like(solver, modes),
+        like(xp.asarray(selection_norm), modes),
+        variant,
+    )
+
+
+def pseudoinverse(matrix: Array) -> Array:
+    """Of a small matrix of full rank. No singular value is cut, and QR has a safe derivative."""
+    xp = namespace(matrix)
+    if matrix.shape[0] < matrix.shape[1]:
+        return adjoint(pseudoinverse(adjoint(matrix)))
+    if matrix.shape[0] == matrix.shape[1]:
+        return xp.linalg.inv(matrix)
+    q, r = xp.linalg.qr(matrix)
+    return xp.linalg.solve(r, adjoint(q))
+
+
+def _orthonormal_in_order(modes: Array) -> Array:
+    """Q of a thin QR. The order of the columns matters to greedy DEIM."""
+    tall, mixing, r = orthogonalize(in_safe_range(modes, "modes")[0])
+    return times(tall, mixing @ namespace(r).linalg.qr(r)[0])
+
+
+def without_weightless_rows(constraints: Constraints, form: Form, modes: Array) -> Constraints:
+    scales = constant(form.rough_scales(modes))
+    if scales is None:
+        return constraints
+    if is_traced(scales):
+        allowed = 1.0 if constraints.priorities is None else constraints.priorities
+        return constraints._replace(priorities=namespace(scales).where(scales > 0, allowed, 0.0))
+    xp = namespace(scales)
+    rows = to_host(xp.nonzero(scales == 0)[0])
+    return constraints.without(rows, form.size, "has weight zero")
+
+
+def _with_support_limits(
+    constraints: Constraints,
+    form: Form,
+    modes: Array,
+    max_support: int | None,
+    penalty: float,
+    threshold: float,
+) -> Constraints:
+    sizes = np.maximum(form.factor().support_sizes(threshold * to_host(form.scales(modes))), 1)
+    priorities = (sizes / sizes.min()) ** -penalty
+    if constraints.priorities is not None:
+        priorities *= to_host(constraints.priorities)
+    limit = form.size if max_support is None else as_count(max_support, "max_support")
+    too_wide = np.flatnonzero(sizes > limit)
+    if too_wide.size > form.size - modes.shape[1]:
+        raise ValueError(
+            f"only {form.size - too_wide.size} functionals read at most max_support={limit} "
+            f"entries, fewer than the modes; raise it to {np.sort(sizes)[modes.shape[1] - 1]} or more"
+        )
+    reason = "its functional reads more than max_support entries"
+    return constraints._replace(priorities=priorities).without(too_wide, form.size, reason)
+
+
+def _thresholded(
+    functionals: Functionals, form: Form, modes: Array, threshold: float
+) -> tuple[Functionals, Functionals]:
+    """The entries that are kept, and those that are dropped."""
+    support, values = map(to_host, functionals)
+    kept = abs(values) > threshold * to_host(take_rows(form.scales(modes), support))
+    if not kept.any(axis=1).all():
+        raise ValueError(f"threshold={threshold} drops every entry of a functional; lower it")
+    used = kept.any(axis=0)
+    return Functionals(support[used], (values * kept)[:, used]), Functionals(
+        support, values * ~kept
+    )

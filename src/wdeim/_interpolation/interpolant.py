@@ -1,0 +1,178 @@
+"""The W-DEIM projector D f = mean + modes · solver · (f − mean)[support]."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backend.arrays import Array, common, known, like, namespace, small
+from .._backend.control import full_precision
+from .._backend.linalg import adjoint
+from .._backend.records import Movable, Record, static
+from .._backend.rows import take_rows
+from .._checks import as_vectors
+from .._pod.basis import Basis, basis_form
+from .._weights.factors import Functionals
+from .._weights.weight import column_norms, columnwise, form_of
+
+
+class ErrorSplit(Record):
+    """The W-norm error of an interpolant, one value per vector: total² = best² + interpolation².
+
+    Attributes:
+        best: ‖f − Pf‖, where P is the orthogonal projector. More modes lower it.
+        interpolation: ‖Pf − Df‖. More or better points lower it.
+        total: ‖f − Df‖.
+        amplification: The paper's κ′ = total/best, at most the error constant if there are at
+            least as many points as modes. It is 1 where best is 0.
+
+    Examples:
+        >>> split = wdeim.deim(np.array([0.8, 0.6])).split_error([0.0, 1.0])
+        >>> [round(float(e), 2) for e in (split.best, split.interpolation, split.amplification)]
+        [0.8, 0.6, 1.25]
+    """
+
+    best: Array
+    interpolation: Array
+    total: Array
+    amplification: Array
+
+
+class Interpolant(Movable):
+    """Rebuilds a field from a few of its entries. `deim` and `eim` return one.
+
+    Attributes:
+        basis: The `Basis` that fields are rebuilt in.
+        indices: (s,), the chosen rows, in the order of selection.
+        support: The entries of a field that are read. These are `indices`, except in the
+            generalized variant with a weight that is not diagonal.
+        variant: "generalized", "pointwise" or "scaled".
+        threshold_error: A bound on what `threshold` adds to ‖f − Df‖_W / ‖f‖_W; 0 without one.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 9)
+        >>> interp = wdeim.deim(wdeim.pod(np.stack([x, x**2], axis=1)))
+        >>> f = 3 * x - x**2
+        >>> np.allclose(interp.reconstruct(f[interp.support]), f)
+        True
+    """
+
+    basis: Basis
+    indices: Array
+    support: Array
+    threshold_error: Array
+    _solver: Array  # (r, len(support))
+    _selection_norm: Array  # ‖(SᵀQ)⁺‖₂ for the orthonormal Q that the rows were chosen from
+    variant: str = static()
+
+    @full_precision
+    def coefficients(self, samples: Any) -> Array:
+        """Coefficients (r,) or (..., r, n) from samples f[support], (p,) or (..., p, n).
+
+        Examples:
+            >>> wdeim.deim(np.array([0.8, 0.6])).coefficients([4.0])
+            array([5.])
+        """
+        samples = as_vectors(samples, "samples (f[support])", self.support.shape[0], self._solver)
+        solver, mean, samples = common(self._solver, sampled_mean(self), samples)
+        if mean is not None:
+            samples = samples - (mean if samples.ndim == 1 else mean[:, None])
+        return solver @ samples
+
+    def reconstruct(self, samples: Any) -> Array:
+        """Fields (m,) or (..., m, n) from samples f[support], (p,) or (..., p, n).
+
+        Examples:
+            >>> wdeim.deim(np.array([0.8, 0.6])).reconstruct([4.0])
+            array([4., 3.])
+        """
+        return self.basis.expand(self.coefficients(samples))
+
+    def project(self, f: Any) -> Array:
+        """D f, for f of shape (m,) or (..., m, n). Only f[support] is read.
+
+        Examples:
+            >>> wdeim.deim(np.array([0.8, 0.6])).project([4.0, np.nan])
+            array([4., 3.])
+        """
+        return self.reconstruct(sample(f, self.support, self.basis))
+
+    @full_precision
+    def error_constant(self) -> Array:
+        """The exact ‖D‖_W, so that ‖f − Df‖_W ≤ ‖D‖_W · ‖f − Pf‖_W if points ≥ modes.
+
+        The pointwise variants solve with W once per mode, which needs a definite weight.
+
+        Examples:
+            >>> float(wdeim.deim(np.array([0.8, 0.6])).error_constant())
+            1.25
+        """
+        if self.variant == "generalized" and not known(self.threshold_error > 0):
+            return self._selection_norm
+        products = basis_form(self.basis).dual_gram(functionals_of(self), self.basis.modes)
+        return like(root_of_largest_eigenvalue(products), self._solver)
+
+    @full_precision
+    def error_bound(self) -> Array:
+        """The paper's bound on ‖D‖_W: η₁, η₂ or η₃ of its Example 4, by variant.
+
+        These are ‖(SᵀQ)⁺‖₂ times 1, √κ₂(W) and √κ₂(Δ⁻¹WΔ⁻¹), plus `threshold_error`. Above
+        2,000 rows, the condition number is a Lanczos estimate good to about four digits.
+
+        Examples:
+            >>> basis = wdeim.pod(np.array([0.8, 0.6]), [1.0, 100.0])
+            >>> float(wdeim.deim(basis, variant="pointwise").error_bound().round(6))
+            12.5
+        """
+        if self.variant == "generalized":
+            return self._selection_norm + self.threshold_error
+        equilibrated = self.variant == "scaled"
+        condition = basis_form(self.basis).condition(self.basis.modes, equilibrated=equilibrated)
+        root = namespace(condition).asarray(condition) ** 0.5
+        return self._selection_norm * like(root, self._solver)
+
+    @full_precision
+    def split_error(self, f: Any) -> ErrorSplit:
+        """Split the error for f, (m,) or (..., m, n), into its two orthogonal parts.
+
+        Examples:
+            >>> float(wdeim.deim(np.array([0.8, 0.6])).split_error([0.0, 1.0]).total)
+            1.0
+        """
+        basis = self.basis
+        f = common(as_vectors(f, "f", basis.modes.shape[0], self._solver), self._solver)[0]
+        optimal = basis.coefficients(f)
+        best = column_norms(basis_form(basis), f - basis.expand(optimal))
+        excess = optimal - self.coefficients(sample(f, self.support, basis))
+        interpolation = column_norms(form_of(None, basis.rank), excess)
+        xp = namespace(best)
+        total = xp.hypot(best, interpolation)
+        ratio = xp.where(best > 0, total / xp.where(best > 0, best, 1.0), 1.0)
+        return ErrorSplit(best, interpolation, total, ratio)
+
+    def __repr__(self) -> str:
+        return (
+            f"Interpolant(variant={self.variant!r}, size={self.basis.modes.shape[0]}, "
+            f"rank={self.basis.rank}, points={self.indices.shape[0]}, "
+            f"support={self.support.shape[0]})"
+        )
+
+
+def functionals_of(interpolant: Interpolant) -> Functionals:
+    """The map from a field to its coefficients."""
+    return Functionals(small(interpolant.support), small(interpolant._solver))
+
+
+def sampled_mean(interpolant: Interpolant) -> Array:
+    mean = interpolant.basis.mean
+    return None if mean is None else take_rows(mean, interpolant.support)
+
+
+def sample(f: Any, support: Array, basis: Basis) -> Array:
+    """f[support] for user data of shape (m,) or (..., m, n)."""
+    f = as_vectors(f, "f", basis.modes.shape[0], basis.modes, lazy=True, finite=False)
+    return columnwise(lambda columns: take_rows(columns, support), f)
+
+
+def root_of_largest_eigenvalue(products: Array) -> Array:
+    xp = namespace(products)
+    return xp.sqrt(xp.linalg.eigvalsh((products + adjoint(products)) / 2)[-1])

@@ -1,0 +1,1 @@
+"""Dense kernels: tall QR, pivoted QR and strong rank-revealing QR."""

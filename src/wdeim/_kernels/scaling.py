@@ -1,0 +1,33 @@
+"""Exact rescaling, so that squares of the data neither overflow nor vanish."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend.arrays import Array, eps, is_traced, namespace, small
+from .._backend.control import fused
+from .._backend.rows import fold_rows, scaled
+
+
+def largest_entry(a: Array, row_scales: Array = None) -> Array:
+    """max |diag(row_scales) a| as a small scalar; NaN if any entry is."""
+    return small(fold_rows(_largest_entry, a, row_scales, combine=namespace(a).maximum))
+
+
+@fused
+def _largest_entry(block: Array, row_scales: Array) -> Array:
+    xp = namespace(block)
+    return xp.max(xp.abs(scaled(block, row_scales)))
+
+
+def safe_factor(magnitude: Array) -> Array:
+    """A power of two that brings a magnitude near 1, or None if it is safe as it is."""
+    if is_traced(magnitude):
+        xp = namespace(magnitude)
+        return xp.ldexp(xp.ones_like(magnitude), -xp.frexp(magnitude)[1])
+    double = eps(magnitude) < 1e-10
+    exponent = math.frexp(float(magnitude))[1]
+    if abs(exponent) < (150 if double else 16):
+        return None
+    limit = 1000 if double else 120
+    return 2.0 ** -max(min(exponent, limit), -limit)

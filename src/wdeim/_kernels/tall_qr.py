@@ -1,0 +1,66 @@
+"""QR of tall matrices: Householder by blocks for R alone, Gram matrices for an orthonormal basis."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backend.arrays import Array, eps, is_traced, known, like, namespace, small
+from .._backend.control import fused
+from .._backend.linalg import adjoint, adjoint_times, r_factor, real
+from .._backend.rows import fold_rows, scaled, times
+
+
+class ImplicitQR(NamedTuple):
+    """y = (tall @ mixing) @ r. The columns of tall @ mixing are orthonormal or zero.
+
+    The product is left to the caller, who usually has another small factor to apply.
+    """
+
+    tall: Array
+    mixing: Array
+    r: Array
+
+
+def merge_r_factors(first: Array, second: Array) -> Array:
+    """R of two stacked blocks, from R of each."""
+    return r_factor(namespace(first).concat([first, second]))
+
+
+def gram(a: Array, row_scales: Array = None) -> Array:
+    """The small matrix aᴴ diag(row_scales)² a."""
+    return small(fold_rows(block_gram, a, like(row_scales, a)))
+
+
+@fused
+def block_gram(block: Array, row_scales: Array) -> Array:
+    block = scaled(block, row_scales)
+    return adjoint_times(block, block)
+
+
+def orthogonalize(y: Array, row_scales: Array = None, *, overwrite: bool = False) -> ImplicitQR:
+    """Orthonormalize diag(row_scales) y to eps^(3/4), using matrix products only.
+
+    This is Stathopoulos and Wu's SVQB. Unlike Cholesky QR it cannot break down: each round
+    divides the condition number by about 1/√eps, and directions that stay dependent are zeroed.
+    """
+    unit = eps(y)
+    rounds = 3 if is_traced(y) else 4
+    r = None
+    for remaining in reversed(range(rounds)):
+        products = gram(y, row_scales)
+        xp = namespace(products)
+        norms = xp.sqrt(real(xp.diagonal(products)))
+        nonzero = norms > 0
+        norms = xp.where(nonzero, norms, 1)
+        values, vectors = xp.linalg.eigh(products / norms / norms[:, None])
+        resolved = values > values[-1] * unit**0.25
+        last = remaining == 0 or known(xp.sum(resolved) == xp.sum(nonzero))
+        kept = resolved if last else values[-1] > 0
+        roots = xp.sqrt(xp.where(kept, xp.maximum(values, unit * values[-1]), 1))
+        mixing = vectors * (kept / roots) / norms[:, None]
+        step = (kept * roots)[:, None] * adjoint(vectors) * norms
+        r = step if r is None else step @ r
+        if last:
+            break
+        y, overwrite = times(y, mixing, overwrite=overwrite), True
+    return ImplicitQR(y, mixing, r)

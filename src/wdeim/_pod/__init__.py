@@ -1,0 +1,1 @@
+"""Weighted proper orthogonal decomposition."""

@@ -1,0 +1,204 @@
+"""A W-orthonormal basis, and the maps between vectors and their coefficients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backend.arrays import (
+    Array,
+    common,
+    eps,
+    is_distributed,
+    is_stored,
+    known,
+    like,
+    namespace,
+)
+from .._backend.autodiff import constant
+from .._backend.control import full_precision
+from .._backend.linalg import adjoint_times
+from .._backend.records import Movable, static
+from .._backend.rows import fold_rows, inner, keep_in_memory, map_rows, times
+from .._checks import as_count, as_matrix, as_vectors, require_finite
+from .._kernels.scaling import largest_entry, safe_factor
+from .._weights.forms import Form
+from .._weights.weight import Weight, columnwise, form_of, weight_for
+from .._weights.weighted_qr import polish, weighted_qr
+
+
+class Basis(Movable):
+    """The space mean + span(modes), with W-orthonormal modes. `pod` returns one.
+
+    Call the class to use modes that you already have. If they are not W-orthonormal to rounding,
+    they are orthonormalized in order, so the first j modes keep their span.
+
+    Args:
+        modes: (m, r), of full column rank.
+        weight: As in `pod`.
+        mean: (m,), the origin of the coefficients.
+
+    Attributes:
+        modes: (m, r), in physical units; modesᴴ W modes = I.
+        weight: A `Weight`, or None for the Euclidean product.
+        mean: (m,), or None if not centred.
+        singular_values: (r,), decreasing. None for given modes.
+        right_vectors: (n, r), so that snapshots ≈ mean + modes diag(σ) right_vectorsᴴ. None for
+            given modes and for `IncrementalPOD`.
+        discarded_energy: The share of Σσ² that the modes leave out, between 0 and 1. Its square
+            root is the relative error of the projected snapshots. None for given modes.
+        method: How the modes were found: "svd", "gram", "randomized", "incremental" or "given".
+
+    Examples:
+        >>> basis = wdeim.Basis([[2.0, 1.0], [0.0, 1.0], [0.0, 0.0]])
+        >>> basis.project([1.0, 2.0, 3.0]).round(12)
+        array([1., 2., 0.])
+    """
+
+    modes: Array
+    weight: Weight | None
+    mean: Array
+    singular_values: Array
+    right_vectors: Array
+    discarded_energy: Array
+    method: str = static()
+
+    @full_precision
+    def __init__(self, modes: Any, weight: Any = None, *, mean: Any = None) -> None:
+        modes = keep_in_memory(as_matrix(modes, "modes", lazy=True))
+        weight = weight_for(weight, modes, "modes")
+        require_finite(modes, "modes")
+        if mean is not None:
+            mean = like(as_vectors(mean, "mean", modes.shape[0], modes) * 1, modes)
+            if mean.ndim != 1:
+                raise ValueError(f"mean has shape {mean.shape}, but must be ({modes.shape[0]},)")
+        modes = _orthonormalized(modes, form_of(weight, modes.shape[0]))
+        unknown = dict.fromkeys(("singular_values", "right_vectors", "discarded_energy"))
+        self._fill(modes=modes, weight=weight, mean=mean, method="given", **unknown)
+
+    @property
+    def rank(self) -> int:
+        """The number of modes, r.
+
+        Examples:
+            >>> wdeim.pod(np.ones((5, 3))).rank
+            1
+        """
+        return self.modes.shape[1]
+
+    @full_precision
+    def coefficients(self, x: Any) -> Array:
+        """modesᴴ W (x − mean): (m,) gives (r,), and (..., m, n) gives (..., r, n).
+
+        Examples:
+            >>> wdeim.Basis(np.eye(3, 2)).coefficients([4.0, 5.0, 6.0])
+            array([4., 5.])
+        """
+        x = as_vectors(x, "x", self.modes.shape[0], self.modes, lazy=True)
+        form = basis_form(self)
+        if is_stored(x) or is_distributed(x):
+            return columnwise(
+                lambda f: fold_rows(_centred_products, f, form.apply(self.modes), self.mean), x
+            )
+        modes, mean, x = common(self.modes, self.mean, x)
+
+        def products(f: Array) -> Array:
+            f = f if mean is None else f - mean[:, None]
+            if f.shape[1] < self.rank:
+                return inner(modes, form.apply(f))
+            return inner(form.apply(modes), f)
+
+        return columnwise(products, x)
+
+    @full_precision
+    def expand(self, coefficients: Any) -> Array:
+        """mean + modes @ coefficients: (r,) gives (m,), and (..., r, n) gives (..., m, n).
+
+        NaN coefficients, which mark the failed members of a solve, give NaN columns.
+
+        Examples:
+            >>> wdeim.Basis(np.eye(3, 2)).expand([4.0, 5.0])
+            array([4., 5., 0.])
+        """
+        a = as_vectors(coefficients, "coefficients", self.rank, self.modes, finite=False)
+        modes, mean, a = common(self.modes, self.mean, a)
+        x = modes @ a
+        if mean is not None:
+            mean = mean if a.ndim == 1 else mean[:, None]
+            if namespace(x).result_type(x.dtype, mean.dtype) != x.dtype:
+                return x + mean
+            x += mean
+        return x
+
+    def project(self, x: Any) -> Array:
+        """The best approximation of each column of x, (m,) or (..., m, n), in the W-norm.
+
+        Examples:
+            >>> wdeim.Basis(np.eye(3, 2)).project([4.0, 5.0, 6.0])
+            array([4., 5., 0.])
+        """
+        return self.expand(self.coefficients(x))
+
+    def truncate(self, rank: int) -> Basis:
+        """The basis of the first `rank` modes.
+
+        Examples:
+            >>> wdeim.pod(np.diag([3.0, 2.0, 1.0])).truncate(2).singular_values
+            array([3., 2.])
+        """
+        rank = as_count(rank, "rank")
+        if rank > self.rank:
+            raise ValueError(
+                f"rank is {rank}, but the basis has {self.rank} modes; use at most that"
+            )
+        changes = {"modes": self.modes[:, :rank] * 1}
+        if self.right_vectors is not None:
+            changes["right_vectors"] = self.right_vectors[:, :rank]
+        if self.singular_values is not None:
+            xp = namespace(self.singular_values)
+            energies = (self.singular_values / self.singular_values[0]) ** 2
+            dropped = xp.sum(energies[rank:] if rank < self.rank else 0 * energies) / xp.sum(
+                energies
+            )
+            changes["singular_values"] = self.singular_values[:rank]
+            changes["discarded_energy"] = self.discarded_energy * (1 - dropped) + dropped
+        return self._replace(**changes)
+
+    def __repr__(self) -> str:
+        return (
+            f"Basis(size={self.modes.shape[0]}, rank={self.rank}, weight={self.weight}, "
+            f"centred={self.mean is not None}, method={self.method!r})"
+        )
+
+
+def basis_form(basis: Basis) -> Form:
+    return form_of(basis.weight, basis.modes.shape[0])
+
+
+def as_basis(basis: Any) -> Basis:
+    """A basis as it is; bare modes as a Euclidean one."""
+    return basis if isinstance(basis, Basis) else Basis(basis)
+
+
+def _centred_products(block: Array, dual: Array, mean: Array) -> Array:
+    return adjoint_times(dual, block if mean is None else block - mean[:, None])
+
+
+def _orthonormalized(modes: Array, form: Form) -> Array:
+    """A W-orthonormal copy with the same nested spans."""
+    factor = safe_factor(largest_entry(constant(modes), constant(form).rough_scales(modes)))
+    modes = map_rows(lambda block: block * (1.0 if factor is None else factor), modes)
+    _, _, r = weighted_qr(constant(modes), constant(form))
+    xp = namespace(r)
+    lengths = xp.linalg.norm(r, axis=0)
+    values = xp.linalg.svd(r / xp.where(lengths > 0, lengths, 1), compute_uv=False)
+    found = xp.sum(values > 32 * eps(modes) * values[0])
+    if known(found < modes.shape[1]):
+        raise ValueError(
+            f"modes has {modes.shape[1]} columns but rank {found}; "
+            "drop the dependent ones, or let wdeim.pod(modes, weight) find a basis of their span"
+        )
+    triangle = xp.linalg.qr(r, mode="r")
+    triangle = triangle * xp.conj(xp.sign(xp.diagonal(triangle)))[:, None]
+    if not known(xp.max(xp.abs(triangle - xp.eye(r.shape[1]))) < 1e-3):
+        modes = times(modes, xp.linalg.inv(triangle), overwrite=True)
+    return polish(modes, form)

@@ -1,0 +1,134 @@
+"""The routes that look at all of the snapshots' spectrum: tall QR, and the Gram matrix."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from .._backend.arrays import Array, is_traced, like, namespace, small
+from .._backend.linalg import adjoint, adjoint_times, r_factor
+from .._backend.rows import scaled, times
+from .._kernels.tall_qr import merge_r_factors
+from .._weights.validation import indefinite
+from .._weights.weighted_qr import weighted_qr
+from .ritz import Decomposition, ritz
+from .snapshots import Snapshots
+from .truncation import Truncation, allowed_errors, tail_energies
+
+
+def right_singular_pairs(snapshots: Snapshots) -> tuple[Array, Array]:
+    """All singular values (small) and right vectors (on the device), backward stably."""
+    triangle = snapshots.r_factor()
+    _, values, right = namespace(triangle).linalg.svd(triangle, full_matrices=False)
+    values, right = small(values), adjoint(right)
+    if snapshots.form.is_diagonal:
+        return values, right
+    # ΔF·right/values is orthonormal, so W sees well-conditioned vectors only.
+    xp = namespace(values)
+    above_noise = values > snapshots.noise(values[0]) / 4
+    if is_traced(values):
+        kept = right * above_noise
+    else:
+        count = max(int(above_noise.sum()), 1)
+        values, right = values[:count], right[:, :count]
+        kept = right
+    if snapshots.in_memory:
+        root = weighted_qr(snapshots.times(small(kept)), snapshots.form, overwrite=True).r
+    else:
+        lengths = xp.where(values > 0, values, 1)
+        squares, vectors = _eigenpairs(snapshots.gram(kept / lengths), snapshots.eps)
+        root = np.sqrt(squares * (squares > 8 * snapshots.eps))[:, None] * adjoint(vectors) * values
+    _, values, mixing = xp.linalg.svd(root)
+    return values, right @ like(adjoint(mixing), right)
+
+
+def by_svd(snapshots: Snapshots, truncation: Truncation) -> Decomposition:
+    if snapshots.shape[0] < snapshots.shape[1]:
+        root = functools.reduce(merge_r_factors, map(r_factor, snapshots.adjoint_blocks()))
+        return _from_root(snapshots, truncation, adjoint(root), "svd")
+    values, right = right_singular_pairs(snapshots)
+    count = truncation.count(values, 0.0, snapshots.noise(values[0]))
+    return ritz(snapshots, small(right[:, :count]), tail_energies(values, 0.0)[count], "svd")
+
+
+def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> Decomposition | None:
+    """The method of snapshots. None, unless `insist`, if its accuracy cannot be shown."""
+    rows, columns = snapshots.shape
+    if rows < columns:
+        return _by_wide_gram(snapshots, truncation, insist)
+    squares, vectors = _eigenpairs(snapshots.gram(), snapshots.eps)
+    squares = squares.astype(np.float64)
+    values = np.sqrt(squares)
+    noise = _gram_noise(snapshots, squares)
+    count = truncation.count(values, 0.0, noise**0.5)
+    needed = values[: truncation.settled(count)]
+    margins = 2 * needed * allowed_errors(needed, snapshots.eps)
+    # The Ritz step errs by noise²/gap, where the gap is to the first vector left out.
+    for width in (count, count + 8, 2 * count + 16):
+        outside = squares[width] if width < columns else -np.inf
+        gaps = np.maximum(needed**2 - outside - 2 * noise, noise)
+        errors = np.where(np.arange(needed.size) < width, noise * (noise / gaps), noise)
+        certified = bool((errors <= margins).all())
+        if certified:
+            break
+    # Sums of the small eigenvalues decide an energy criterion, and each carries the noise.
+    if truncation.energy is not None or truncation.budget is not None:
+        certified &= width >= columns or squares[count - 1] > 1e3 * noise
+    if not (certified or insist):
+        return None
+    width = min(width, columns)
+    result = ritz(snapshots, small(vectors[:, :width]), squares[width:].sum(), "gram")
+    return result._replace(certified=certified, floor=0.0 if certified else noise**0.5)
+
+
+def _by_wide_gram(
+    snapshots: Snapshots, truncation: Truncation, insist: bool
+) -> Decomposition | None:
+    """With more snapshots than rows, the smaller Gram matrix is FFᴴ."""
+    products = sum(adjoint_times(block, block) for block in snapshots.adjoint_blocks())
+    xp = namespace(products)
+    lengths = xp.sqrt(xp.abs(xp.linalg.diagonal(products)))
+    lengths = xp.where(lengths > 0, lengths, 1.0)
+    squares, vectors = _eigenpairs(products / lengths / lengths[:, None], snapshots.eps)
+    root = scaled(vectors * like(np.sqrt(squares), vectors), lengths)
+    result = _from_root(snapshots, truncation, root, "gram")
+    values = result.svd.values
+    size = float(small(xp.sum(scaled(lengths[:, None], snapshots.scales) ** 2)))
+    noise = _gram_noise(snapshots, np.array([max(size, values[0] ** 2)]))
+    needed = values[: truncation.settled(result.count(snapshots, truncation))]
+    certified = bool((noise <= 2 * needed * allowed_errors(needed, snapshots.eps)).all())
+    if not (certified or insist):
+        return None
+    return result._replace(certified=certified, floor=0.0 if certified else noise**0.5)
+
+
+def _from_root(
+    snapshots: Snapshots, truncation: Truncation, root: Array, method: str
+) -> Decomposition:
+    """Decompose a wide F through a square matrix with root·rootᴴ = FFᴴ and so the same modes."""
+    square = snapshots._replace(data=root, mean=None, factor=None)
+    values, right = right_singular_pairs(square)
+    count = truncation.count(values, 0.0, snapshots.noise(values[0]))
+    count = min(truncation.settled(count), values.size)
+    svd = ritz(square, small(right[:, :count]), 0.0, method).svd
+    duals = snapshots.form.apply(times(svd.tall, svd.mixing))
+    subspace = np.linalg.qr(snapshots.adjoint_times(duals))[0]
+    return ritz(snapshots, subspace, tail_energies(values, 0.0)[count], method)
+
+
+def _eigenpairs(products: Array, eps: float) -> tuple[Array, Array]:
+    """Decreasing eigenvalues on the host, cut off at zero, and eigenvectors on the device."""
+    xp = namespace(products)
+    values, vectors = xp.linalg.eigh((products + adjoint(products)) / 2)
+    values = small(values)[::-1]
+    if values[-1] < -(eps**0.5) * abs(values[0]):
+        raise indefinite("a combination of the snapshots has a negative squared norm")
+    return np.maximum(values, 0), xp.flip(vectors, axis=1)
+
+
+def _gram_noise(snapshots: Snapshots, squares: Array) -> float:
+    """A bound on the 2-norm of the rounding errors in a Gram matrix, if they add up at random."""
+    growth = 4 + max(snapshots.shape) ** 0.5 / 64
+    size = max(float(np.hypot.reduce(squares)), snapshots.scaled_norm**2, 1e-290)
+    return growth * snapshots.eps * size

@@ -1,0 +1,113 @@
+"""The randomized route: a right subspace from a sketch of the rows, checked with random probes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, like, namespace, small
+from .._backend.linalg import abs2, adjoint, adjoint_times, squared_row_norms
+from .._backend.rows import times
+from .ritz import Decomposition, ritz
+from .snapshots import Snapshots
+from .truncation import Truncation, allowed_errors, tail_energies
+
+PROBES = 16
+# 16 probes fall short of a squared Frobenius norm by this factor with probability below 1e-7.
+_SAFETY = 16
+
+
+class Forecast(NamedTuple):
+    """The leading part of the sketch's SVD, which approximates that of ΔF."""
+
+    values: Array
+    vectors: Array
+    rest: float
+    sketch_rows: int
+
+    def width(self, snapshots: Snapshots, truncation: Truncation) -> int | None:
+        """How many vectors should pass the check in one go; None if these are too few."""
+        needed = self.needed(snapshots, truncation)
+        tails = tail_energies(self.values, self.rest)
+        margin = 2 * needed[-1] * allowed_errors(needed, snapshots.eps)[-1]
+        # The sketch mixes 1/rows of the tail's energy into each vector.
+        enough = (2 * _SAFETY * tails / self.sketch_rows <= margin) & (
+            2 * _SAFETY * tails <= (needed[-1] + allowed_errors(needed, snapshots.eps)[-1]) ** 2
+        )
+        enough[: needed.size] = False
+        return int(enough.argmax()) if enough.any() else None
+
+    def needed(self, snapshots: Snapshots, truncation: Truncation) -> Array:
+        count = truncation.count(self.values, self.rest, snapshots.noise(self.values[0]))
+        return self.values[: truncation.settled(count)]
+
+
+def forecast(sketch: Array, width: int) -> Forecast:
+    """A randomized SVD of the sketch, with `width` vectors."""
+    xp = namespace(sketch)
+    mixing = like(np.random.default_rng(1).normal(size=(sketch.shape[0], width)), sketch)
+    right = xp.linalg.qr(adjoint_times(sketch, mixing))[0]
+    left = xp.linalg.qr(sketch @ right)[0]
+    core = adjoint_times(left, sketch)
+    rest = float(small(xp.sum(squared_row_norms(sketch - left @ core))))
+    vectors, values, _ = xp.linalg.svd(adjoint(core), full_matrices=False)
+    return Forecast(small(values), small(vectors), rest, sketch.shape[0])
+
+
+def by_sketch(
+    snapshots: Snapshots, truncation: Truncation, subspace: Array, *, refinements: int, insist: bool
+) -> Decomposition | None:
+    """Subspace iteration until the check passes. None, unless `insist`, if it never does."""
+    rng = np.random.default_rng(2)
+    columns = snapshots.shape[1]
+    while True:
+        width = subspace.shape[1]
+        probes = rng.normal(size=(columns, min(PROBES, columns - width))).astype(subspace.dtype)
+        subspace = np.linalg.qr(np.concatenate([subspace, probes], axis=1))[0]
+        result = ritz(snapshots, subspace, 0.0, "randomized")
+        result = _checked(result, width, snapshots, truncation)
+        if result.certified or not refinements:
+            return result if result.certified or insist else None
+        refinements -= 1
+        # In memory, the subspace also grows by the probes in each round.
+        subspace = _power_step(snapshots, result)[:, : None if snapshots.in_memory else width]
+        del result
+
+
+def _power_step(snapshots: Snapshots, result: Decomposition) -> Array:
+    left = times(result.svd.tall, result.svd.mixing, overwrite=True)
+    return snapshots.adjoint_times(snapshots.form.apply(left))
+
+
+def _checked(
+    result: Decomposition, width: int, snapshots: Snapshots, truncation: Truncation
+) -> Decomposition:
+    """Bound the true singular values from above, given that the last columns are random probes.
+
+    Let F·V = UΣ on the first `width` vectors, let the remainder F·V⊥ have norm at most τ, and let
+    cⱼ = uⱼᴴW·F·V⊥. By a Schur complement and interlacing, σᵢ(F)² ≤ λ as soon as λ > τ² and
+    Σ_{j ≥ i} σⱼ²‖cⱼ‖²/(λ − σⱼ²) ≤ λ − τ². The probes estimate τ and that sum.
+    """
+    svd = result.svd
+    r = svd.values[:, None] * adjoint(svd.right)
+    probes, outside = r.shape[1] - width, snapshots.shape[1] - width
+    # With a stiff W, rounding errors of the data outweigh eps·σ₁.
+    result = result._replace(floor=snapshots.noise(np.float64(snapshots.scaled_norm)))
+    if probes == outside:
+        return result
+    left, values, _ = np.linalg.svd(r[:, :width])
+    values = values.astype(np.float64)
+    couplings = abs2(adjoint(left) @ r[:, width:]).sum(axis=1, dtype=np.float64) * outside / probes
+    tail = couplings.sum()
+    result = result._replace(rest=tail * (1 - probes / outside))
+    count = result.count(snapshots, truncation)
+    needed = truncation.settled(count)
+    pessimistic = result._replace(rest=_SAFETY * tail).count(snapshots, truncation)
+    if needed > width or pessimistic != count:
+        return result._replace(certified=False)
+    returned = svd.values[:needed]
+    limits = (returned + allowed_errors(returned, snapshots.eps))[:, None] ** 2
+    gaps = np.where(np.arange(width) >= np.arange(needed)[:, None], limits - values**2, np.inf)
+    pull = (values**2 / gaps * couplings[:width]).sum(axis=1)
+    return result._replace(certified=bool((_SAFETY * (pull + tail) <= limits[:, 0]).all()))

@@ -1,0 +1,33 @@
+"""The step that all routes share: from a right subspace to singular values and modes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, known
+from .._weights.weighted_qr import ImplicitSVD, weighted_svd
+from .snapshots import Snapshots
+from .truncation import Truncation
+
+
+class Decomposition(NamedTuple):
+    """The weighted SVD of F @ subspace. Its singular values never exceed those of F."""
+
+    subspace: Array  # (n, l), orthonormal
+    svd: ImplicitSVD
+    rest: Any  # Σσ² outside the subspace
+    method: str
+    floor: Any = 0.0  # values below it are noise, even if above the usual cut-off
+    certified: bool = True
+
+    def count(self, snapshots: Snapshots, truncation: Truncation) -> int:
+        values = self.svd.values
+        return truncation.count(values, self.rest, max(snapshots.noise(values[0]), self.floor))
+
+
+def ritz(snapshots: Snapshots, subspace: Array, rest: Any, method: str) -> Decomposition:
+    svd = weighted_svd(snapshots.times(subspace), snapshots.form, overwrite=True)
+    if known(svd.values[0] <= snapshots.noise(svd.values[0])):
+        cause = "are all equal" if snapshots.mean is not None else "have norm zero in this weight"
+        raise ValueError(f"the snapshots {cause}, so no mode is left; check center and weight")
+    return Decomposition(subspace, svd, rest, method)

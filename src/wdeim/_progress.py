@@ -1,0 +1,50 @@
+"""Opt-in progress lines on standard error."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
+from typing import TypeVar
+
+Item = TypeVar("Item")
+_stage: ContextVar[str | None] = ContextVar("wdeim_progress_stage", default=None)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[None]:
+    """Show the stage and the progress of long work on standard error, inside a `with` block.
+
+    Examples:
+        >>> with wdeim.progress():
+        ...     basis = wdeim.pod(np.eye(3))
+    """
+    token = _stage.set("")
+    try:
+        yield
+    finally:
+        _stage.reset(token)
+        _show("")
+
+
+def announce(stage: str) -> None:
+    """Name the work that follows."""
+    if _stage.get() is not None:
+        _stage.set(stage)
+        _show(stage)
+
+
+def track(items: Sequence[Item]) -> Iterator[Item]:
+    """Yield the items, showing how many are done."""
+    stage, shown = _stage.get(), time.monotonic()
+    for done, item in enumerate(items):
+        if stage is not None and time.monotonic() - shown > 0.1:
+            shown = time.monotonic()
+            _show(f"{stage} {100 * done // len(items)}%")
+        yield item
+
+
+def _show(line: str) -> None:
+    print(f"\r{line:<60}\r", end="", file=sys.stderr, flush=True)

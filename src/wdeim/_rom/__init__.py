@@ -1,0 +1,1 @@
+"""Reduced models: description, Galerkin projection and batched solvers."""

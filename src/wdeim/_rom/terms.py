@@ -1,0 +1,250 @@
+"""Ways to describe a nonlinear term or a source so that a few of its rows can be evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    host_sparse,
+    is_sparse,
+    known,
+    leader,
+    like,
+    namespace,
+    small,
+    to_host,
+)
+from .._backend.records import Record, static
+from .._backend.rows import take_rows
+from .._backend.sparse import padded_rows
+from .._checks import as_array, as_number, require_finite
+from .sampled import ByIdentity, SampledStencil
+
+
+@runtime_checkable
+class NonlinearTerm(Protocol):
+    """What `Model` needs of a nonlinear term f(x, mu). Implement it for your own assembler.
+
+    If the object can also be called as `term(x, mu)`, that is taken as the full evaluation.
+
+    Examples:
+        >>> class Upwind:
+        ...     def restrict(self, rows):
+        ...         inputs, p = np.concatenate([rows - 1, rows]) % 50, len(rows)
+        ...         return inputs, lambda x, mu: x[:p] ** 2 - x[p:] ** 2
+        >>> isinstance(Upwind(), wdeim.NonlinearTerm)
+        True
+    """
+
+    def restrict(self, rows: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
+        """For NumPy indices `rows` (p,), give `(inputs, g)` with g(x[inputs], mu) = f(x, mu)[rows].
+
+        Examples:
+            >>> inputs, g = wdeim.Pointwise(lambda x, mu: x**2).restrict(np.array([2, 0]))
+            >>> g(np.array([1.0, 2.0, 3.0])[inputs], None)
+            array([9., 1.])
+        """
+        ...
+
+
+class Pointwise(Record):
+    """A nonlinear term whose row i depends on xᵢ alone.
+
+    Args:
+        function: `function(x, mu, *coefficients)`, elementwise in x, which holds some of the rows.
+        coefficients: Arrays of shape (m,) or (m, c) that vary by row. The function gets their
+            matching rows, as (p,) or (c, p).
+        derivative: ∂f/∂x, with the same arguments. The implicit solvers use it in place of
+            differences; JAX needs neither. For complex states, f must then be holomorphic.
+
+    Examples:
+        >>> term = wdeim.Pointwise(lambda x, mu, c: mu[0] * c * x**2, coefficients=[[1.0, 10.0]])
+        >>> term(np.array([3.0, 3.0]), [2.0])
+        array([ 18., 180.])
+    """
+
+    function: Any = static()
+    derivative: Any = static()
+    coefficients: tuple[Array, ...]
+
+    def __init__(self, function: Any, *, coefficients: Any = (), derivative: Any = None) -> None:
+        self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
+
+    def restrict(self, rows: Array) -> tuple[Array, SampledStencil]:
+        """The needed state entries and a function of them; see `NonlinearTerm`.
+
+        Examples:
+            >>> wdeim.Pointwise(lambda x, mu: x**2).restrict(np.array([4, 1]))[0]
+            array([4, 1])
+        """
+        coefficients = sampled_rows(self.coefficients, rows)
+        return rows, SampledStencil(*_wrapped(self), 0, 0.0, None, coefficients)
+
+    def __call__(self, x: Array, mu: Any) -> Array:
+        return self.restrict(np.arange(x.shape[0]))[1](x, mu)
+
+
+class Stencil(Record):
+    """A nonlinear term whose row i depends on the entries x[neighbors[i]].
+
+    Args:
+        function: `function(x, mu, *coefficients)`. Here x is (w, p): x[j] holds the j-th neighbour
+            of each of p rows. It returns (p,).
+        neighbors: (m, w) integers, with -1 for a neighbour that does not exist. They may point into
+            other stacked fields.
+        coefficients: As in `Pointwise`. Use them to tell boundary rows or fields apart.
+        derivative: The derivatives with respect to x, (w, p); see `Pointwise`.
+        fill: The value that stands in for a missing neighbour.
+
+    Examples:
+        >>> left_and_own = np.array([[-1, 0], [0, 1], [1, 2]])
+        >>> term = wdeim.Stencil(lambda x, mu: x[0] ** 2 - x[1] ** 2, left_and_own, fill=1.0)
+        >>> term(np.array([2.0, 3.0, 4.0]), None)
+        array([-3., -5., -7.])
+    """
+
+    function: Any = static()
+    derivative: Any = static()
+    fill: float = static()
+    neighbors: Array
+    coefficients: tuple[Array, ...]
+
+    def __init__(
+        self,
+        function: Any,
+        neighbors: Any,
+        *,
+        coefficients: Any = (),
+        derivative: Any = None,
+        fill: float = 0.0,
+    ) -> None:
+        if is_sparse(neighbors):
+            raise TypeError("neighbors is a sparse matrix; use Stencil.from_pattern for that")
+        table = to_host(neighbors)
+        if table.ndim != 2 or table.dtype.kind not in "iu" or not table.size:
+            raise ValueError(
+                f"neighbors must be an (m, w) table of integers, got {table.dtype} {table.shape}"
+            )
+        if table.min() < -1 or table.max() >= table.shape[0]:
+            raise ValueError(
+                f"neighbors has entries from {table.min()} to {table.max()}, but they must be rows "
+                f"0 to {table.shape[0] - 1}, or -1 for none; it needs one row per unknown"
+            )
+        self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
+        self._fill(neighbors=table.astype(np.int64), fill=as_number(fill, "fill", -np.inf))
+
+    @classmethod
+    def from_pattern(
+        cls, function: Any, pattern: Any, *, coefficients: Any = (), derivative: Any = None
+    ) -> Stencil:
+        """A stencil whose neighbours are the stored entries of a sparse (m, m) matrix.
+
+        The function is `function(x, mu, entries, *coefficients)`. x[0] is the row's own value, and
+        the others follow in increasing order. `entries` (w, p) holds the matching entries of the
+        matrix. Short rows are padded with zeros in both.
+
+        Examples:
+            >>> mass = scipy.sparse.csr_array([[2.0, 1.0], [1.0, 2.0]])
+            >>> term = wdeim.Stencil.from_pattern(lambda x, mu, m: (m * x**2).sum(axis=0), mass)
+            >>> term(np.array([1.0, 3.0]), None)
+            array([11., 19.])
+        """
+        if not is_sparse(pattern) or pattern.shape[0] != pattern.shape[-1]:
+            raise TypeError(
+                "pattern must be a square sparse matrix; use scipy.sparse.csr_array(...)"
+            )
+        matrix = host_sparse(pattern)
+        own, diagonal = np.arange(matrix.shape[0]), matrix.diagonal()
+        entries = matrix.tocoo()
+        other = entries.row != entries.col
+        positions = entries.row[other], entries.col[other]
+        columns, values = padded_rows(
+            type(matrix)((entries.data[other], positions), matrix.shape), -1
+        )
+        return cls(
+            function,
+            np.column_stack([own, columns]),
+            coefficients=(np.column_stack([diagonal, values]), *_per_row(coefficients)),
+            derivative=derivative,
+        )
+
+    def restrict(self, rows: Array) -> tuple[Array, SampledStencil]:
+        """The needed state entries and a function of them; see `NonlinearTerm`.
+
+        Examples:
+            >>> wdeim.Stencil(lambda x, mu: x[0] * x[1], [[0, 1], [1, 0]]).restrict([1])[0]
+            array([1, 0])
+        """
+        table = small(take_rows(self.neighbors, rows)).T
+        xp = namespace(table)
+        present = None if known(xp.all(table >= 0)) else xp.where(table >= 0, 1.0, 0.0)
+        inputs = xp.where(table >= 0, table, xp.asarray(small(rows))).reshape(-1)
+        coefficients = sampled_rows(self.coefficients, rows)
+        return inputs, SampledStencil(*_wrapped(self), len(table), self.fill, present, coefficients)
+
+    def __call__(self, x: Array, mu: Any) -> Array:
+        inputs, sampled = self.restrict(np.arange(self.neighbors.shape[0]))
+        return sampled(take_rows(x, inputs), mu)
+
+
+class Source(Record):
+    """A source b(t, mu) that is not affine in the parameters, and is interpolated itself.
+
+    Args:
+        function: `function(t, mu, *coefficients)`, elementwise in the coefficients.
+        coefficients: Arrays of shape (m,) or (m, c), such as the coordinates; see `Pointwise`.
+
+    Examples:
+        >>> source = wdeim.Source(lambda t, mu, x: (x - mu[0]) ** 2, coefficients=[[0.0, 1.0]])
+        >>> source(0.0, [3.0])
+        array([9., 4.])
+    """
+
+    function: Any = static()
+    coefficients: tuple[Array, ...]
+
+    def __init__(self, function: Any, *, coefficients: Any) -> None:
+        self._fill(function=_callables(function, None)["function"])
+        self._fill(coefficients=_per_row(coefficients))
+        if not self.coefficients:
+            raise ValueError(
+                "coefficients is empty; pass what tells rows apart, such as coordinates"
+            )
+
+    def __call__(self, t: Any, mu: Any) -> Array:
+        reference = leader(*self.coefficients, mu)
+        columns = (c if c.ndim == 1 else c.T for c in self.coefficients)
+        return self.function(t, mu, *(like(c, reference) for c in columns))
+
+
+def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:
+    """Some rows of each coefficient array, with the rows along the last axis."""
+    taken = (take_rows(c, rows) for c in coefficients)
+    return tuple(c if c.ndim == 1 else c.T for c in taken)
+
+
+def _callables(function: Any, derivative: Any) -> dict[str, Any]:
+    if not callable(function) or not (derivative is None or callable(derivative)):
+        raise TypeError("function and derivative must be callables, such as lambda x, mu: x**2")
+    return {"function": function, "derivative": derivative}
+
+
+def _wrapped(term: Pointwise | Stencil) -> tuple[Any, Any]:
+    return ByIdentity(term.function), term.derivative and ByIdentity(term.derivative)
+
+
+def _per_row(coefficients: Any) -> tuple[Array, ...]:
+    items = coefficients if isinstance(coefficients, list | tuple) else [coefficients]
+    arrays = tuple(as_array(item, "coefficients") for item in items)
+    for array in arrays:
+        if array.ndim not in (1, 2):
+            raise ValueError(
+                f"coefficients must be a list of (m,) or (m, c) arrays, but one has shape "
+                f"{array.shape}; put constants in the function itself"
+            )
+        require_finite(array, "coefficients")
+    return arrays

@@ -1,0 +1,316 @@
+"""The kinds of weight, behind one interface for the algorithms above them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._backend.arrays import (
+    Array,
+    eps,
+    is_traced,
+    known,
+    leader,
+    like,
+    location,
+    namespace,
+    small,
+    to_host,
+)
+from .._backend.control import put
+from .._backend.linalg import adjoint, r_factor, real, squared_row_norms
+from .._backend.records import Record, arrays_in, static
+from .._backend.rows import (
+    Kernel,
+    fold_coupled,
+    fold_rows,
+    inner,
+    map_rows,
+    scale_rows,
+    sparse_times,
+    take_rows,
+    times,
+)
+from .._backend.sparse import SparseMatrix
+from .._kernels.tall_qr import block_gram
+from .factors import (
+    DenseFactor,
+    Functionals,
+    SparseFactor,
+    dense_cholesky,
+    given_dense_factor,
+    given_sparse_factor,
+    sparse_cholesky,
+)
+from .validation import indefinite
+
+
+def _unchanged(block: Array) -> Array:
+    return block
+
+
+class Form(Record):
+    """A Hermitian positive semidefinite (m, m) matrix W. All operands are matrices."""
+
+    size: int = static()
+
+    kind = "abstract"
+    is_diagonal = False
+    works_by_blocks = False
+
+    def apply(self, x: Array) -> Array:
+        """W x."""
+        raise NotImplementedError
+
+    def diagonal(self, reference: Array) -> Array:
+        raise NotImplementedError
+
+    def factor(self) -> DenseFactor | SparseFactor:
+        raise NotImplementedError
+
+    def scales(self, reference: Array) -> Array:
+        """Δ = √diag(W) beside `reference`; None stands for ones."""
+        diagonal = self.diagonal(reference)
+        return like(namespace(diagonal).sqrt(diagonal), reference)
+
+    def rough_scales(self, reference: Array) -> Array:
+        """Δ, or where that is expensive, a stand-in of the right size."""
+        return self.scales(reference)
+
+    def gram(
+        self,
+        a: Array,
+        *aligned: Array,
+        kernel: Kernel = _unchanged,
+        shared: tuple[Any, ...] = (),
+    ) -> Array:
+        """XᴴWX on the device of `a`, for X = kernel(a) row by row."""
+        x = a if kernel is _unchanged else map_rows(kernel, a, *aligned, shared=shared)
+        return inner(x, self.apply(x))
+
+    def root_of_gram(self, tall: Array, mixing: Array) -> tuple[Array, Array]:
+        """(s, V) with QᴴWQ = V diag(s)² Vᴴ, for a Q = tall @ mixing with ΔQ orthonormal.
+
+        Values at the level of rounding errors are returned as zero.
+        """
+        products = adjoint(mixing) @ small(self.gram(tall)) @ mixing
+        xp = namespace(products)
+        values, vectors = xp.linalg.eigh((products + adjoint(products)) / 2)
+        level = xp.maximum(values[-1], 1)
+        if known(values[0] < -(eps(tall) ** 0.5) * level):
+            raise indefinite("a combination of the given vectors has a negative squared norm")
+        kept = values > 8 * eps(tall) * level
+        return kept * xp.sqrt(xp.where(kept, values, 1)), vectors
+
+    def solve(self, x: Array, reference: Array) -> Array:
+        """W⁻¹x for a host or traced `x`, wherever the factor lives."""
+        return self.factor().solve(x)
+
+    def representers(self, functionals: Functionals, reference: Array) -> Array:
+        """The Riesz representers W⁻¹Φᴴ, (m, s)."""
+        support, values = functionals
+        zeros = namespace(values, support).zeros((self.size, values.shape[0]), dtype=values.dtype)
+        return self.solve(put(zeros, support, adjoint(values)), reference)
+
+    def dual_gram(self, functionals: Functionals, reference: Array) -> Array:
+        """The small matrix ΦW⁻¹Φᴴ."""
+        support, values = functionals
+        return values @ small(take_rows(self.representers(functionals, reference), support))
+
+    def condition(self, reference: Array, *, equilibrated: bool) -> Array:
+        """κ₂(W) or κ₂(Δ⁻¹WΔ⁻¹), by Lanczos on the matrix and on its inverse."""
+
+        def compute() -> float:
+            scales = to_host((self.scales if equilibrated else self.rough_scales)(reference))
+            scales = scales[:, None] if equilibrated else scales.max()
+
+            def inverse(x: Array) -> Array:
+                return scales * to_host(self.solve(scales * x, reference))
+
+            def forward(x: Array) -> Array:
+                return to_host(self.apply(like(x / scales, reference))) / scales
+
+            return _largest_eigenvalue(inverse, self.size) * _largest_eigenvalue(forward, self.size)
+
+        return self._remembered(("condition", equilibrated), compute)
+
+    def _remembered(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """Compute once. The memory is not part of the pytree, so it cannot outlive a change."""
+        memory = self.__dict__.setdefault("_memory", {})
+        if key in memory:
+            return memory[key]
+        value = compute()
+        if not is_traced(*arrays_in(value)):
+            memory[key] = value
+        return value
+
+    def _beside(self, array: Array, reference: Array) -> Array:
+        if is_traced(array, reference) or namespace(reference) is np:
+            return like(array, reference)
+        return self._remembered(location(reference), lambda: like(array, reference))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_memory"}
+
+
+class DiagonalForm(Form):
+    """A diagonal weight; without values, the identity. Rows of weight zero are ignored."""
+
+    values: Array = None
+
+    kind = "diagonal"
+    is_diagonal = True
+    works_by_blocks = True
+
+    def apply(self, x: Array) -> Array:
+        return scale_rows(x, self.values)
+
+    def diagonal(self, reference: Array) -> Array:
+        return np.ones(self.size) if self.values is None else self.values
+
+    def scales(self, reference: Array) -> Array:
+        return None if self.values is None else super().scales(reference)
+
+    def gram(
+        self,
+        a: Array,
+        *aligned: Array,
+        kernel: Kernel = _unchanged,
+        shared: tuple[Any, ...] = (),
+    ) -> Array:
+        def scaled_gram(block: Array, scales: Array, *rest: Any) -> Array:
+            return block_gram(kernel(block, *rest), scales)
+
+        rows = min(a.shape[1], 4096) * 16
+        return fold_rows(scaled_gram, a, self.scales(a), *aligned, shared=shared, at_least=rows)
+
+    def solve(self, x: Array, reference: Array) -> Array:
+        x = like(x, leader(x, reference))
+        return x if self.values is None else x * like(_reciprocal(self.values), x)[:, None]
+
+    def dual_gram(self, functionals: Functionals, reference: Array) -> Array:
+        support, values = functionals
+        if self.values is None:
+            return values @ adjoint(values)
+        return (values * _reciprocal(small(take_rows(self.values, support)))) @ adjoint(values)
+
+    def condition(self, reference: Array, *, equilibrated: bool) -> Array:
+        if equilibrated or self.values is None:
+            return 1.0
+        xp = namespace(self.values)
+        return small(xp.max(self.values) * xp.max(_reciprocal(self.values)))
+
+
+class DenseForm(Form):
+    matrix: Array
+
+    kind = "dense"
+
+    def apply(self, x: Array) -> Array:
+        return self._beside(self.matrix, x) @ x
+
+    def diagonal(self, reference: Array) -> Array:
+        return real(namespace(self.matrix).linalg.diagonal(self.matrix))
+
+    def factor(self) -> DenseFactor:
+        return self._remembered("factor", lambda: dense_cholesky(self.matrix))
+
+
+class SparseForm(Form):
+    matrix: SparseMatrix = static()
+
+    kind = "sparse"
+    works_by_blocks = True
+
+    def apply(self, x: Array) -> Array:
+        return sparse_times(self.matrix, x)
+
+    def diagonal(self, reference: Array) -> Array:
+        return self._remembered("diagonal", lambda: self.matrix.host.diagonal().real)
+
+    def factor(self) -> SparseFactor:
+        return self._remembered("factor", lambda: sparse_cholesky(self.matrix.host))
+
+    def gram(
+        self,
+        a: Array,
+        *aligned: Array,
+        kernel: Kernel = _unchanged,
+        shared: tuple[Any, ...] = (),
+    ) -> Array:
+        return fold_coupled(kernel, self.matrix, a, *aligned, shared=shared)
+
+
+class _GivenFactorForm(Form):
+    """W = L Lᴴ is never formed, so only κ(L) limits the accuracy, and not its square."""
+
+    def gram(
+        self,
+        a: Array,
+        *aligned: Array,
+        kernel: Kernel = _unchanged,
+        shared: tuple[Any, ...] = (),
+    ) -> Array:
+        x = self.factor().adjoint_times(map_rows(kernel, a, *aligned, shared=shared))
+        return inner(x, x)
+
+    def root_of_gram(self, tall: Array, mixing: Array) -> tuple[Array, Array]:
+        root = small(r_factor(self.factor().adjoint_times(times(tall, mixing))))
+        xp = namespace(root)
+        _, values, right = xp.linalg.svd(root)
+        values = xp.pad(values, (0, right.shape[0] - values.shape[0]))
+        return values * (values > 8 * eps(tall) * xp.maximum(values[0], 1)), adjoint(right)
+
+
+class DenseFactorForm(_GivenFactorForm):
+    matrix: Array
+
+    kind = "dense factor"
+
+    def apply(self, x: Array) -> Array:
+        lower = self._beside(self.matrix, x)
+        return lower @ (adjoint(lower) @ x)
+
+    def diagonal(self, reference: Array) -> Array:
+        return squared_row_norms(self.matrix)
+
+    def factor(self) -> DenseFactor:
+        return self._remembered("factor", lambda: given_dense_factor(self.matrix))
+
+
+class SparseFactorForm(_GivenFactorForm):
+    matrix: SparseMatrix = static()
+
+    kind = "sparse factor"
+
+    def apply(self, x: Array) -> Array:
+        return sparse_times(self.matrix, self.factor().adjoint_times(x))
+
+    def diagonal(self, reference: Array) -> Array:
+        return abs(self.matrix.host).power(2).sum(axis=1)
+
+    def factor(self) -> SparseFactor:
+        return self._remembered("factor", lambda: given_sparse_factor(self.matrix.host))
+
+
+def _reciprocal(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(values > 0, 1 / xp.where(values > 0, values, 1.0), 0.0)
+
+
+def _largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+    if size <= 64:
+        return float(np.linalg.eigvalsh(apply(np.eye(size)))[-1])
+    start = apply(np.random.default_rng(0).normal(size=(size, 1)))[:, 0]
+    start = start.astype(np.promote_types(start.dtype, np.float64))
+    operator = scipy.sparse.linalg.LinearOperator(
+        (size, size), lambda x: apply(x.reshape(-1, 1)), dtype=start.dtype
+    )
+    # Mesh matrices have clustered extreme eigenvalues, which Lanczos resolves slowly.
+    tolerance = 1e-8 if size <= 2000 else 1e-4
+    values = scipy.sparse.linalg.eigsh(operator, 1, v0=start, ncv=40, tol=tolerance)[0]
+    return float(values[0])

@@ -1,0 +1,61 @@
+"""QR and SVD of a tall matrix in the W-inner product, with W only multiplied."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backend.arrays import Array, eps, is_traced, known, namespace, small
+from .._backend.linalg import adjoint
+from .._backend.rows import times
+from .._kernels.tall_qr import ImplicitQR, orthogonalize
+from .forms import Form
+
+
+class ImplicitSVD(NamedTuple):
+    """y = (tall @ mixing) diag(values) rightᴴ, with W-orthonormal tall @ mixing."""
+
+    tall: Array
+    mixing: Array
+    values: Array
+    right: Array
+
+
+def weighted_qr(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitQR:
+    """Orthonormalize in the diagonal of W first, so that κ(y) and κ(W) never multiply."""
+    tall, mixing, r = orthogonalize(y, form.rough_scales(y), overwrite=overwrite)
+    if form.is_diagonal:
+        return ImplicitQR(tall, mixing, r)
+    roots, vectors = form.root_of_gram(tall, mixing)
+    inverse = (roots > 0) / namespace(roots).where(roots > 0, roots, 1)
+    return ImplicitQR(tall, mixing @ (vectors * inverse), roots[:, None] * (adjoint(vectors) @ r))
+
+
+def weighted_svd(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitSVD:
+    tall, mixing, r = weighted_qr(y, form, overwrite=overwrite)
+    left, values, right = namespace(r).linalg.svd(r)
+    return ImplicitSVD(tall, mixing @ left, values, adjoint(right))
+
+
+def polish(u: Array, form: Form) -> Array:
+    """Make nearly W-orthonormal columns so to rounding, in place where that is possible.
+
+    The correction is triangular: leading columns keep their span. Zero columns stay zero.
+    """
+    for _ in range(2 if is_traced(u) else 4):
+        products = small(form.gram(u))
+        xp = namespace(products)
+        identity = xp.eye(u.shape[1], dtype=products.dtype)
+        error = products - identity * (xp.diagonal(products) != 0)
+        size = xp.max(xp.abs(error))
+        if known(size <= 32 * eps(u)):
+            break
+        if known(size > 0.1):
+            raise ValueError(
+                "weight vanishes, to working precision, on a combination of these vectors; "
+                "lower the rank, work in double precision, or add a mass matrix to the weight"
+            )
+        u = times(u, identity - xp.triu(error) + identity * error / 2, overwrite=True)
+        # The correction converges quadratically.
+        if known(size**2 <= eps(u)):
+            break
+    return u

@@ -2,7 +2,9 @@
 
 import doctest
 import inspect
+import pathlib
 
+import matplotlib.pyplot
 import numpy as np
 import pytest
 import scipy.sparse
@@ -11,7 +13,7 @@ import wdeim
 
 
 def public_objects():
-    for module in (wdeim,):
+    for module in (wdeim, wdeim.jax, wdeim.plot):
         for name in module.__all__:
             item = getattr(module, name)
             if not callable(item):
@@ -30,7 +32,8 @@ def public_objects():
 )
 def test_example_runs(name, item, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"np": np, "scipy": scipy, "wdeim": wdeim}
+    names = {"np": np, "pathlib": pathlib, "scipy": scipy, "wdeim": wdeim}
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(item), names, name, None, None)
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
+    matplotlib.pyplot.close("all")
     assert result.attempted and not result.failed

@@ -6,6 +6,8 @@
 import importlib as _importlib
 import typing as _typing
 
+from ._files.archive import load, save
+from ._files.reader import read_matrix
 from ._interpolation.assimilation import geim, pbdw
 from ._interpolation.canonical import CanonicalForm, canonical_form
 from ._interpolation.deim import deim
@@ -49,11 +51,14 @@ __all__ = [
     "eim",
     "field_errors",
     "geim",
+    "load",
     "pbdw",
     "pivoted_qr",
     "pod",
     "progress",
+    "read_matrix",
     "reduce",
+    "save",
     "select",
     "strong_rrqr",
 ]

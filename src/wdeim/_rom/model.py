@@ -194,7 +194,7 @@ class Model(Record):
             rows = np.unique([0, size - 1, *drawn])[::-1]
         rows = as_indices(rows, "rows", size)
         inputs, sampled = self._nonlinear.restrict(rows)
-        found = to_host(as_result(sampled(take_rows(x, inputs), mu), x))
+        found = to_host(sampled(take_rows(x, inputs), mu))
         if found.shape != rows.shape or expected.shape != (size,):
             raise ValueError(
                 f"the nonlinear term returned shape {found.shape} for {rows.size} rows and "

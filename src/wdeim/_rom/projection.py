@@ -105,10 +105,12 @@ def reduce(
         _thetas=tuple(ByIdentity(theta) for theta, _ in model._linear if theta is not None),
         _closure=None,
     )
-    # A term that is written for one library says so with an example state.
-    reference = leader(
-        project.reference, *arrays_in(rom), getattr(model._nonlinear, "example", None)
-    )
+    return beside_term(rom, model._nonlinear)
+
+
+def beside_term(rom: ReducedModel, term: Any) -> ReducedModel:
+    """Put all arrays in one place. A term written for one library names it with an example."""
+    reference = leader(getattr(term, "_example", None), *arrays_in(rom))
     return map_arrays(lambda x: like(x, reference), rom)
 
 

@@ -1,0 +1,96 @@
+"""What an example prints, measures and draws."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, convert, optional_import, synchronize, to_host
+from .._backend.records import arrays_in
+from .._files.atomic import replacing
+from .._progress import announce
+from .._weights.weight import Weight, column_norms, form_of
+
+
+class Panel(NamedTuple):
+    title: str
+    xlabel: str
+    x: Any
+    curves: dict[str, Any]
+    scale: str
+
+
+class Report:
+    def __init__(self, backend: str, figure: Path | None) -> None:
+        self.backend, self._figure = backend, figure
+        self.values: dict[Any, Any] = {}
+        self._panels: list[Panel] = []
+        if figure is not None:
+            optional_import("matplotlib.figure", "plots")
+            figure.parent.mkdir(parents=True, exist_ok=True)
+
+    def array(self, x: Array) -> Array:
+        return convert(x, self.backend)
+
+    def say(self, line: str = "") -> None:
+        announce("")
+        print(line, flush=True)
+
+    def stage(self, name: str, work: Callable[[], Any]) -> Any:
+        """Do some work, and print how long it took."""
+        announce(name)
+        start = time.perf_counter()
+        result = work()
+        for array in arrays_in(result):
+            synchronize(array)
+        self.values["seconds"] = time.perf_counter() - start
+        self.say(f"  {name:<58}{self.values['seconds']:8.3f} s")
+        return result
+
+    def table(self, heading: str, columns: Sequence[Any], rows: dict[Any, Sequence[Any]]) -> None:
+        """Print a table, and keep its cells as values[heading, row, column]."""
+        first = max(len(str(name)) for name in (heading, *rows)) + 2
+        widths = [max(len(str(column)), 9) + 2 for column in columns]
+        self.say()
+        for name, cells in {heading: columns, **rows}.items():
+            texts = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
+            self.say(f"{name!s:<{first}}" + "".join(map(str.rjust, texts, widths)))
+        for name, cells in rows.items():
+            self.values |= {
+                (heading, name, c): cell for c, cell in zip(columns, cells, strict=True)
+            }
+
+    def panel(
+        self, title: str, xlabel: str, x: Any, curves: dict[str, Any], scale: str = "log"
+    ) -> None:
+        self._panels.append(Panel(title, xlabel, x, curves, scale))
+
+    def write_figure(self) -> None:
+        if self._figure is None:
+            return
+        rows = -(-len(self._panels) // 2)
+        figure = optional_import("matplotlib.figure", "plots").Figure(
+            (10, 3.6 * rows), layout="constrained"
+        )
+        for ax, panel in zip(figure.subplots(rows, 2).flat, self._panels, strict=True):
+            for i, (label, values) in enumerate(panel.curves.items()):
+                # Dashes keep curves visible where they coincide.
+                ax.plot(panel.x, values, ["-", "--", ":", "-."][i % 4], label=label, linewidth=1.8)
+            ax.set(title=panel.title, xlabel=panel.xlabel, yscale=panel.scale)
+            ax.grid(alpha=0.3)
+            ax.legend(fontsize="small")
+        with replacing(self._figure) as stream:
+            figure.savefig(stream, format="png", dpi=90)
+        self.say(f"\nwrote {self._figure}")
+
+
+def relative_errors(exact: Array, approximate: Array, weight: Weight | None) -> Array:
+    """One W-norm error per column, on the host."""
+    form = form_of(weight, exact.shape[-2])
+    return to_host(column_norms(form, exact - approximate) / column_norms(form, exact))
+
+
+def number(x: Array) -> float:
+    return float(to_host(x))

@@ -1,0 +1,85 @@
+"""A parameter sweep of the Allen–Cahn equation u′ = μ₀Δu + μ₁(u − u³), with finite elements."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse.linalg
+
+from .. import Model, Pointwise, Weight, deim, pod, reduce
+from .._backend.arrays import Array, to_host
+from .report import Report, relative_errors
+from .square import Square
+
+LOW, HIGH = [0.002, 1.0], [0.01, 3.0]
+TIMES, SUBSTEPS, BATCH = np.linspace(0, 2, 21), 4, 4096
+
+
+def reaction(u: Array, mu: Array, area: Array) -> Array:
+    return mu[1] * area * (u - u * u * u)
+
+
+def solve_full(square: Square, start: Array, mu: Array) -> Array:
+    """The scheme and steps of the reduced solve, with one sparse factorization per parameter."""
+    gamma, h = 1 - 0.5**0.5, TIMES[1] / SUBSTEPS
+    delta, area, diffusion = 1 - 1 / (2 * gamma), square.mass.sum(axis=1), -mu[0] * square.stiffness
+    solve = scipy.sparse.linalg.splu(
+        (square.mass - gamma * h * diffusion).tocsc(), "MMD_AT_PLUS_A"
+    ).solve
+    path = [start]
+    for _ in range((TIMES.size - 1) * SUBSTEPS):
+        known, first = square.mass @ path[-1], reaction(path[-1], mu, area)
+        stage = solve(known + gamma * h * first)
+        explicit = delta * first + (1 - delta) * reaction(stage, mu, area)
+        path.append(solve(known + h * (explicit + (1 - gamma) * (diffusion @ stage))))
+    return np.stack(path[::SUBSTEPS], axis=1)
+
+
+def run(report: Report) -> None:
+    square = Square(100)
+    area = square.mass.sum(axis=1)
+    start = (
+        0.1
+        + 0.3 * np.cos(2 * np.pi * square.x) * np.cos(np.pi * square.y)
+        + 0.2 * (square.y - square.x**2)
+    )
+    model = Model(
+        linear=(lambda mu: -mu[0], square.stiffness),
+        nonlinear=Pointwise(reaction, coefficients=[area]),
+        mass=square.mass,
+        output=area,
+    )
+    train = np.stack(np.meshgrid(*np.linspace(LOW, HIGH, 4).T), axis=-1).reshape(-1, 2)
+    params = np.random.default_rng(0).uniform(LOW, HIGH, (BATCH, 2))
+    paths = report.stage(
+        "16 full solves, 10,000 unknowns (SciPy sparse LU)",
+        lambda: np.stack([solve_full(square, start, mu) for mu in train]),
+    )
+    full_seconds = report.values["seconds"] / len(train)
+    snapshots = report.array(np.hstack(list(paths)))
+    terms = report.array(model.nonlinear_snapshots(paths, train))
+    mass = Weight(square.mass)
+    states = report.stage("POD in the mass matrix, 20 modes", lambda: pod(snapshots, mass, rank=20))
+    interp = report.stage(
+        "POD and W-DEIM of the reaction, 40 points", lambda: deim(pod(terms, 1 / area, rank=40))
+    )
+    rom = report.stage("Galerkin projection", lambda: reduce(model, states, interp))
+    a0, batch = states.coefficients(start), report.array(params)
+
+    def sweep() -> Array:
+        return rom.solve(a0, TIMES, batch, method="semi_implicit", substeps=SUBSTEPS)
+
+    if report.backend != "numpy":
+        report.stage("first call, which compiles", sweep)
+    result = report.stage(f"{BATCH:,} reduced solves in one call", sweep)
+    speed_up = full_seconds * BATCH / report.values["seconds"]
+    exact = report.array(np.stack([solve_full(square, start, mu) for mu in params[:4]]))
+    errors = relative_errors(exact, states.expand(result.states[:4, ...]), mass)
+    report.values |= {"error": errors.max(), "succeeded": int(to_host(result.success).sum())}
+    report.say(f"\nlargest relative L2 error at 4 unseen parameters: {errors.max():.1e}")
+    report.say(f"speed-up per parameter over the full model: {speed_up:,.0f}x")
+    labels = [f"$\\mu$ = ({mu[0]:.4f}, {mu[1]:.2f})" for mu in params[:4]]
+    means = to_host(result.outputs[:4, 0, :])
+    report.panel(
+        "Mean of $u$, reduced model", "$t$", TIMES, dict(zip(labels, means, strict=True)), "linear"
+    )
+    report.panel("Relative $L^2$ error", "$t$", TIMES, dict(zip(labels, errors, strict=True)))

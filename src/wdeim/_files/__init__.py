@@ -1,0 +1,1 @@
+"""Reading users' matrices, and saving and loading results."""

@@ -1,0 +1,165 @@
+"""The public `save` and `load`."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+
+from .._backend.arrays import Array
+from .._checks import require_type
+from .._rom.model import Model
+from .._rom.projection import beside_term, sample_term
+from .._rom.sampled import ByIdentity
+from .._rom.terms import NonlinearTerm, Pointwise, Source, Stencil
+from .._version import __version__
+from .._weights.operators import OnHost
+from .atomic import replacing
+from .reader import blamed_on
+from .schema import SAVED, TYPES, decode, encode, nodes_of
+from .variables import zipped_variable
+
+FORMAT_VERSION = 1
+_HEADER = "wdeim.json"
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Write a result to one file, atomically and without pickle.
+
+    Arrays are copied to the host, so the file does not depend on the backend. Functions are not
+    saved; `load` asks for them again.
+
+    Args:
+        path: The file, used as it is. The usual ending is ".wdeim".
+        obj: A `Basis`, `Interpolant`, `Estimator`, `ReducedModel`, `IncrementalPOD` or `Weight`.
+
+    Examples:
+        >>> wdeim.save("basis.wdeim", wdeim.pod(np.eye(4, 2)))
+        >>> wdeim.load("basis.wdeim").rank
+        2
+    """
+    if not isinstance(obj, SAVED):
+        raise TypeError(
+            f"cannot save a {type(obj).__name__}; call save(path, obj) with one of "
+            + ", ".join(kind.__name__ for kind in SAVED)
+        )
+    arrays: dict[str, Array] = {}
+    header = {"version": FORMAT_VERSION, "written_by": f"wdeim {__version__}"}
+    text = json.dumps(header | {"object": encode(obj, "", arrays)}, indent=1)
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        # ZipInfo has a fixed date, so that equal objects give equal files.
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    model: Model | None = None,
+    callables: Mapping[str, Any] | None = None,
+) -> Any:
+    """Open what `save` or `wdeim fit` wrote, on NumPy; use `.to(backend)` to move it.
+
+    Args:
+        path: The file.
+        model: For a reduced model: the full `Model`, to take the functions from.
+        callables: Or the functions by name, which needs nothing of the full size: "nonlinear",
+            "derivative", "theta[0]", …, "u[0]", …, "source", "closure", and "weight" for a weight
+            that only multiplies. For your own or an automatic nonlinear term, "nonlinear" is the
+            term itself. An error lists the names that are missing.
+
+    Examples:
+        >>> def cubic(x, mu):
+        ...     return -(x**3)
+        >>> rom = wdeim.reduce(wdeim.Model(nonlinear=wdeim.Pointwise(cubic)), wdeim.Basis(np.eye(2)))
+        >>> wdeim.save("rom.wdeim", rom)
+        >>> wdeim.load("rom.wdeim", callables={"nonlinear": cubic}).rhs(0.0, [1.0, 2.0])
+        array([-1., -8.])
+    """
+    tree = read_header(path)["object"]
+    needed = list(dict.fromkeys(node["name"] for node in nodes_of(tree, "callable")))
+    offered = ({} if model is None else _callables_of(model)) | dict(callables or {})
+    missing = [name for name in needed if offered.get(name) is None]
+    if missing:
+        raise ValueError(
+            f"{path} needs functions, which are never saved: {', '.join(missing)}; pass "
+            f"callables={{{missing[0]!r}: ...}}, or model= with the Model that it was reduced from"
+        )
+    unused = [name for name in callables or {} if name not in needed]
+    if unused:
+        raise ValueError(f"{path} has no use for callables {unused}; it takes {needed or 'none'}")
+    functions = {name: _prepared(name, offered[name], tree) for name in needed}
+    with blamed_on(path), zipfile.ZipFile(path) as archive:
+        obj = decode(
+            tree, lambda name: zipped_variable(archive, f"{name}.npy")[0].load(), functions
+        )
+    return beside_term(obj, offered["nonlinear"]) if "nonlinear" in needed else obj
+
+
+def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with blamed_on(path):
+        with open(path, "rb") as stream:
+            start = stream.read(30 + len(_HEADER))
+        if not zipfile.is_zipfile(path) and start.endswith(_HEADER.encode()):
+            raise ValueError("it is truncated; copy or save it again")
+        if not zipfile.is_zipfile(path):
+            raise _foreign()
+        with zipfile.ZipFile(path) as archive:
+            if _HEADER not in archive.namelist():
+                raise _foreign()
+            with archive.open(_HEADER) as member:
+                header = json.loads(member.read(2**28))
+        if header["version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"it has format version {header['version']} (from {header.get('written_by')}), but "
+                f"this release reads up to {FORMAT_VERSION}; upgrade wdeim"
+            )
+        if header["object"]["type"] not in TYPES:
+            raise _foreign()
+    return header
+
+
+def _foreign() -> ValueError:
+    return ValueError("it was not written by wdeim.save; for plain arrays, use wdeim.read_matrix")
+
+
+def _callables_of(model: Model) -> dict[str, Any]:
+    require_type(model, "model", Model, "wdeim.Model(...)")
+    thetas = [theta for theta, _ in model._linear if theta is not None]
+    inputs = [u for u, _ in model._inputs if u is not None]
+    return {
+        "nonlinear": model._nonlinear,
+        "derivative": getattr(model._nonlinear, "derivative", None),
+        "source": model._source,
+        **{f"theta[{q}]": theta for q, theta in enumerate(thetas)},
+        **{f"u[{q}]": u for q, u in enumerate(inputs)},
+    }
+
+
+def _prepared(name: str, given: Any, tree: Any) -> Any:
+    """A user's function or term, in the form that the saved object held."""
+    if name == "nonlinear" and (terms := nodes_of(tree, "term")):
+        if not isinstance(given, NonlinearTerm):
+            raise TypeError(
+                "this model needs the term itself as 'nonlinear', with its restrict method"
+            )
+        inputs, sampled = sample_term(given, np.array(terms[0]["rows"]["items"]), None)
+        if inputs.tolist() != terms[0]["inputs"]["items"]:
+            raise ValueError(
+                "the nonlinear term reads other state entries than the one that the model was "
+                "reduced with; pass that term, or reduce again"
+            )
+        return sampled.function
+    if isinstance(given, scipy.sparse.linalg.LinearOperator):
+        return OnHost(given)
+    function = given.function if isinstance(given, Pointwise | Stencil | Source) else given
+    if not callable(function):
+        raise TypeError(f"callables[{name!r}] must be a function, got {type(given).__name__}")
+    return ByIdentity(function)

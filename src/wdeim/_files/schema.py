@@ -1,0 +1,131 @@
+"""Format 1 of saved objects: a JSON tree whose arrays are stored beside it. See docs/files.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backend.arrays import Array, is_array, to_host
+from .._backend.records import assemble
+from .._backend.sparse import SparseMatrix
+from .._interpolation.estimator import Estimator
+from .._interpolation.interpolant import Interpolant
+from .._pod.basis import Basis
+from .._pod.incremental import IncrementalPOD
+from .._rom.reduced import ReducedModel
+from .._rom.sampled import Forcing, SampledFunction, SampledStencil
+from .._weights import forms
+from .._weights.operators import OperatorForm
+from .._weights.weight import Weight
+from .variables import checked_sparse
+
+# Each type's class and fields. A field is saved under its name without the leading underscore.
+# Released files use these names: a change here needs a new version and a migration.
+TYPES: dict[str, tuple[type, str]] = {
+    "Basis": (Basis, "modes weight mean singular_values right_vectors discarded_energy method"),
+    "Interpolant": (
+        Interpolant,
+        "basis indices support threshold_error _solver _selection_norm variant",
+    ),
+    "Estimator": (
+        Estimator,
+        "basis indices support _functionals _background _representers _update",
+    ),
+    "IncrementalPOD": (IncrementalPOD, "_weight _modes _values _lost _atol _rtol count"),
+    "ReducedModel": (
+        ReducedModel,
+        "linear offset affine lift output closure_weights _affine_offsets _gather _origin "
+        "_output_offset _sampled _forcings _thetas _closure",
+    ),
+    "Weight": (Weight, "_form"),
+    "diagonal": (forms.DiagonalForm, "size values"),
+    "dense": (forms.DenseForm, "size matrix"),
+    "sparse": (forms.SparseForm, "size matrix"),
+    "dense_factor": (forms.DenseFactorForm, "size matrix"),
+    "sparse_factor": (forms.SparseFactorForm, "size matrix"),
+    "operator": (OperatorForm, "size multiply given_diagonal"),
+    "stencil": (SampledStencil, "function derivative width fill present coefficients"),
+    "term": (SampledFunction, "function rows inputs"),
+    "forcing": (Forcing, "lift coefficients function name"),
+}
+SAVED = (Basis, Interpolant, Estimator, IncrementalPOD, ReducedModel, Weight)
+_NAMES = {cls: name for name, (cls, _) in TYPES.items()}
+_CALLABLE_NAMES = {"function": "nonlinear", "multiply": "weight"}
+
+
+def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
+    """The JSON form of a value. Its arrays go into `arrays`, under their path in the tree."""
+
+    def below(key: Any, item: Any) -> Any:
+        return encode(item, f"{path}/{key}".lstrip("/"), arrays)
+
+    if is_array(value):
+        arrays[path] = to_host(value)
+        return {"type": "array", "name": path}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if type(value) in (tuple, list):
+        return {"type": type(value).__name__, "items": [below(*item) for item in enumerate(value)]}
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        items = [below(*item) for item in enumerate(value.values())]
+        return {"type": "dict", "keys": list(value), "items": items}
+    if isinstance(value, SparseMatrix):
+        parts = {key: below(key, getattr(value.host, key)) for key in ("data", "indices", "indptr")}
+        return {"type": "csr", "shape": list(map(int, value.host.shape)), **parts}
+    if type(value) in _NAMES:
+        node = {"type": _NAMES[type(value)]}
+        for attribute in TYPES[node["type"]][1].split():
+            key, item = attribute.lstrip("_"), getattr(value, attribute)
+            if isinstance(value, Forcing) and key == "function":
+                node[key] = {"type": "callable", "name": value.name}  # type: ignore[assignment]
+            else:
+                node[key] = below(key, item)
+        return node
+    if callable(value) and "closure_weights" not in path:
+        parent, _, key = path.rpartition("/")
+        name = f"theta[{key}]" if parent == "thetas" else _CALLABLE_NAMES.get(key, key)
+        return {"type": "callable", "name": name}
+    raise TypeError(
+        f"cannot save {path}, a {type(value).__name__}; closure weights must be arrays in nested "
+        "lists, tuples and dicts with string keys, such as the result of jax.tree.leaves"
+    )
+
+
+def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) -> Any:
+    def below(item: Any) -> Any:
+        return decode(item, array, callables)
+
+    if not isinstance(node, dict):
+        return node
+    kind = node["type"]
+    if kind == "array":
+        return array(node["name"])
+    if kind == "callable":
+        return callables[node["name"]]
+    if kind in ("tuple", "list"):
+        return (tuple if kind == "tuple" else list)(map(below, node["items"]))
+    if kind == "dict":
+        return dict(zip(node["keys"], map(below, node["items"]), strict=True))
+    if kind == "csr":
+        layout = tuple(below(node[key]) for key in ("data", "indices", "indptr"))
+        return SparseMatrix(checked_sparse(scipy.sparse.csr_array(layout, tuple(node["shape"]))))
+    cls, attributes = TYPES[kind]
+    record = assemble(cls, **{name: below(node[name.lstrip("_")]) for name in attributes.split()})
+    if cls in (Interpolant, Estimator):
+        # On a device, an index out of range would wrap around without an error.
+        rows = record.basis.modes.shape[0]
+        if not np.all((record.support >= 0) & (record.support < rows)):
+            raise ValueError("its support lies outside its basis, so it is damaged; save it again")
+    return record
+
+
+def nodes_of(node: Any, kind: str) -> list[dict[str, Any]]:
+    """All nodes of one type in a JSON tree."""
+    if isinstance(node, list):
+        return [found for item in node for found in nodes_of(item, kind)]
+    if not isinstance(node, dict):
+        return []
+    return [node] if node.get("type") == kind else nodes_of(list(node.values()), kind)

@@ -1,0 +1,50 @@
+"""Matrices that stay in their files, transposed or joined without being read."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array
+
+
+def as_numbers(values: Any) -> Array:
+    """An array, with MATLAB's (real, imag) records made complex."""
+    values = np.asarray(values)
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+class StoredMatrix:
+    """Sliceable matrices, each transposed if `flipped`, side by side."""
+
+    ndim = 2
+
+    def __init__(self, parts: list[Any], flipped: bool = False) -> None:
+        self._parts, self._flipped = parts, flipped
+        order = slice(None, None, -1 if flipped else 1)
+        self._starts = np.cumsum([0] + [part.shape[order][1] for part in parts])
+        self.shape = parts[0].shape[order][0], int(self._starts[-1])
+        self.dtype = np.result_type(*(as_numbers(np.empty(0, part.dtype)) for part in parts))
+        chunks = getattr(parts[0], "chunks", None)
+        self.chunks = chunks and chunks[order]
+
+    def __getitem__(self, key: Any) -> Array:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        first, last, step = columns.indices(self.shape[1])
+        if step != 1:
+            raise IndexError("a stored matrix is read by contiguous ranges of columns")
+        pieces = []
+        for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
+            if start < last and first < stop:
+                own = slice(int(max(first, start) - start), int(min(last, stop) - start))
+                pieces.append(
+                    as_numbers(part[own, rows]).T if self._flipped else as_numbers(part[rows, own])
+                )
+        return pieces[0].astype(self.dtype, copy=False) if len(pieces) == 1 else np.hstack(pieces)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self[:, :], dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<stored matrix {self.shape} of {self.dtype}>"

@@ -1,0 +1,9 @@
+"""Automatic hyper-reduction of JAX code. Importing this module imports JAX."""
+
+from .._backend.arrays import optional_import as _optional_import
+
+_optional_import("jax", "jax")
+
+from ._restrict import AutoSampled, restrict  # noqa: E402
+
+__all__ = ["AutoSampled", "restrict"]

@@ -1,0 +1,146 @@
+"""Plots. Each takes Matplotlib axes, or makes new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ._backend.arrays import optional_import, to_host
+from ._checks import as_indices, as_matrix, require_type
+from ._interpolation.deim import deim
+from ._interpolation.interpolant import Interpolant
+from ._pod.basis import Basis, basis_form
+from ._weights.weight import column_norms
+
+__all__ = ["error_constants", "errors", "points", "singular_values"]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def singular_values(basis: Basis, *, ax: Any = None, label: str | None = None) -> Any:
+    """σᵢ/σ₁ against i, on a logarithmic scale.
+
+    Examples:
+        >>> wdeim.plot.singular_values(wdeim.pod(np.diag([4.0, 1.0]))).lines[0].get_ydata()
+        array([1.  , 0.25])
+    """
+    require_type(basis, "basis", Basis, "wdeim.pod")
+    if basis.singular_values is None:
+        raise ValueError("a basis of given modes has no singular values; use one from wdeim.pod")
+    values = to_host(basis.singular_values)
+    curves = {label: values / values[0]}
+    return _against_rank(ax, range(1, basis.rank + 1), curves, "mode $i$", r"$\sigma_i/\sigma_1$")
+
+
+def points(chosen: Interpolant | Any, coordinates: Any, *, ax: Any = None) -> Any:
+    """The chosen points over all nodes, coloured by the order of selection.
+
+    Args:
+        chosen: An `Interpolant`, or indices (s,).
+        coordinates: (m,), (m, 2) or (m, 3). Three dimensions need 3-D axes, if you pass any.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = wdeim.plot.points([2, 0], [[0, 0], [1, 0], [1, 1]])
+        >>> ax.collections[-1].get_offsets().tolist()
+        [[1.0, 1.0], [0.0, 0.0]]
+    """
+    nodes = to_host(as_matrix(coordinates, "coordinates"))
+    size = chosen.basis.modes.shape[0] if isinstance(chosen, Interpolant) else len(nodes)
+    if len(nodes) != size or nodes.shape[1] > 3:
+        raise ValueError(
+            f"coordinates has shape {nodes.shape}; give 1 to 3 for each of the {size} rows"
+        )
+    rows = as_indices(chosen.indices if isinstance(chosen, Interpolant) else chosen, "chosen", size)
+    order = np.arange(1, rows.size + 1)
+    ax = ax or _new_axes(projection="3d" if nodes.shape[1] == 3 else None)
+    if nodes.shape[1] == 1:
+        ax.scatter(nodes[rows, 0], order, c=order, zorder=2)
+        ax.set(xlabel="$x$", ylabel="order of selection")
+        ax.update_datalim([(nodes.min(), 1), (nodes.max(), 1)])
+        ax.autoscale_view()
+        return ax
+    ax.scatter(*nodes.T, s=2, color="0.85", linewidths=0, rasterized=True)
+    marks = ax.scatter(*nodes[rows].T, c=order, edgecolors="black", linewidths=0.4, zorder=2)
+    ax.figure.colorbar(marks, ax=ax, label="order of selection")
+    ax.set(xlabel="$x$", ylabel="$y$", aspect="equal")
+    return ax
+
+
+def errors(
+    basis: Basis,
+    snapshots: Any,
+    *,
+    ranks: Iterable[int] | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The largest relative W-norm error of interpolation and of projection, against the rank.
+
+    Args:
+        basis: Its leading modes are used for each rank.
+        snapshots: (m, n), the fields to approximate; unseen ones tell the most.
+        ranks: By default up to 12 from 1 to the rank of the basis.
+        ax: Where to draw.
+        options: For `wdeim.deim`.
+
+    Examples:
+        >>> snapshots = np.vander(np.linspace(0, 1, 30), 5)
+        >>> len(wdeim.plot.errors(wdeim.pod(snapshots, rank=4), snapshots).lines)
+        2
+    """
+    snapshots = as_matrix(snapshots, "snapshots")
+    splits = {i.basis.rank: i.split_error(snapshots) for i in _interpolants(basis, ranks, options)}
+    norms = to_host(column_norms(basis_form(basis), snapshots))
+    norms = np.where(norms > 0, norms, np.inf)
+    curves = {
+        "interpolation": [(to_host(split.total) / norms).max() for split in splits.values()],
+        "best approximation": [(to_host(split.best) / norms).max() for split in splits.values()],
+    }
+    return _against_rank(ax, splits, curves, "rank", "largest relative error")
+
+
+def error_constants(
+    basis: Basis, *, ranks: Iterable[int] | None = None, ax: Any = None, **options: Any
+) -> Any:
+    """The exact error constant and the paper's bound, against the rank; see `errors`.
+
+    Examples:
+        >>> basis = wdeim.pod(np.vander(np.linspace(0, 1, 30), 5))
+        >>> wdeim.plot.error_constants(basis, ranks=[2, 4]).lines[0].get_xdata().tolist()
+        [2, 4]
+    """
+    found = {
+        i.basis.rank: (to_host(i.error_constant()), to_host(i.error_bound()))
+        for i in _interpolants(basis, ranks, options)
+    }
+    exact, bound = zip(*found.values(), strict=True)
+    return _against_rank(ax, found, {"exact": exact, "bound": bound}, "rank", "error constant")
+
+
+def _interpolants(basis: Basis, ranks: Iterable[int] | None, options: Any) -> Iterator[Interpolant]:
+    require_type(basis, "basis", Basis, "wdeim.pod")
+    if ranks is None:
+        ranks = np.unique(np.linspace(1, basis.rank, 12).round().astype(int))
+    return (deim(basis.truncate(rank), **options) for rank in ranks)
+
+
+def _against_rank(ax: Any, ranks: Iterable[int], curves: dict[Any, Any], x: str, y: str) -> Any:
+    ax = ax or _new_axes()
+    for label, values in curves.items():
+        ax.semilogy(np.array(list(ranks)), np.array(values), marker=".", label=label)
+    ax.set(xlabel=x, ylabel=y)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.grid(alpha=0.3)
+    if any(curves):
+        ax.legend()
+    return ax
+
+
+def _new_axes(projection: str | None = None) -> Any:
+    figure = optional_import("matplotlib.pyplot", "plots").figure(layout="constrained")
+    return figure.add_subplot(projection=projection)

@@ -1,6 +1,7 @@
 """One fixture runs the suite on every backend."""
 
 import contextlib
+import os
 from dataclasses import dataclass
 
 import array_api_strict
@@ -18,6 +19,10 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 # The suite compiles thousands of tiny programs and runs each once.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 matplotlib.use("Agg")
 # Test processes run side by side.
 threadpoolctl.threadpool_limits(1)
@@ -73,7 +78,11 @@ def gpu_is_present():
     return False
 
 
-@pytest.fixture(params=["numpy", "jax64", "jax32", "strict"] + ["cupy"] * gpu_is_present())
+# Tests of one JAX precision share a process, and so their compiled operations.
+JAX = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("jax64", "jax32")]
+
+
+@pytest.fixture(params=["numpy", *JAX, "strict"] + ["cupy"] * gpu_is_present())
 def on(request):
     name = request.param
     if name == "numpy":

@@ -187,7 +187,7 @@ def test_nothing_of_the_full_size_is_left():
     inputs, g = wdeim.jax.restrict(f, [5, 99_999], x, network)
     assert_close(g(x[inputs], network), f(x, network)[np.array([5, 99_999])], 1e-13)
     text = jax.jit(g).lower(x[inputs], network).as_text()
-    assert "100000" not in text
+    assert "<100000x" not in text and "<2x" in text
     del f, coefficients, x
     gc.collect()
     assert alive() is None

@@ -28,6 +28,7 @@ from ._backend.arrays import (
     numpy_dtype,
     to_host,
 )
+from ._backend.control import fused
 from ._backend.distributed import by_rows
 from ._backend.rows import map_rows, take_rows
 
@@ -124,7 +125,7 @@ def require_finite(x: Array, name: str) -> None:
         row = take_rows(x, bad_rows[:1])[0]
         where = int(bad_rows[0]), int(np.argmin(np.isfinite(row)))
         raise _not_finite(name, row[where[1]], where)
-    if not known(~xp.all(xp.isfinite(x))):
+    if not known(_has_non_finite(x)):
         return
     flat = xp.reshape(x, (-1,))
     first = int(to_host(xp.argmin(xp.astype(xp.isfinite(flat), xp.int8))))
@@ -138,6 +139,12 @@ def require_finite_entries(matrix: Any, name: str) -> None:
         first = np.argmin(finite)
         row = np.searchsorted(matrix.indptr, first, side="right") - 1
         raise _not_finite(name, matrix.data[first], (row, matrix.indices[first]))
+
+
+@fused
+def _has_non_finite(x: Array) -> Array:
+    xp = namespace(x)
+    return ~xp.all(xp.isfinite(x))
 
 
 def _finite_rows(block: Array) -> Array:

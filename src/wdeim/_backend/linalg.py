@@ -36,6 +36,11 @@ def adjoint(x: Array) -> Array:
     return conj(x).T
 
 
+@fused
+def hermitian_part(x: Array) -> Array:
+    return x / 2 + adjoint(x) / 2
+
+
 def abs2(x: Array) -> Array:
     if is_complex(x):
         xp = namespace(x)
@@ -145,16 +150,21 @@ def lu_pivots(a: Array) -> Array:
 
 def portable_lu_pivots(a: Array) -> Array:
     """`lu_pivots` by column operations, without reading a value on the host."""
-    xp = namespace(a)
-    combinations = identity(a.shape[1], a)
+    combinations, free = identity(a.shape[1], a), like(np.ones(a.shape[0]), a)
     position = place(np.arange(a.shape[0]), a)
-    free = like(np.ones(a.shape[0]), a)
-    pivots: list[Any] = []
+    pivots = []
     for _ in range(a.shape[1]):
-        size = xp.where(free > 0, xp.abs(a @ combinations[:, 0]), -1.0)
-        pivots.append(xp.reshape(xp.argmax(size), (1,)))
-        free = xp.where(position == pivots[-1], 0.0, free)
-        row = xp.take(a, pivots[-1], axis=0) @ combinations
-        ratios = row[:, 1:] / xp.where(row[:, :1] == 0, 1.0, row[:, :1])
-        combinations = combinations[:, 1:] - combinations[:, :1] * ratios
-    return xp.concat(pivots)
+        pivot, combinations, free = _eliminate_column(a, combinations, free, position)
+        pivots.append(pivot)
+    return namespace(a).concat(pivots)
+
+
+@fused
+def _eliminate_column(a: Array, combinations: Array, free: Array, position: Array) -> Any:
+    """Pivot in a @ combinations[:, 0], and move that column, now zero, to the back."""
+    xp = namespace(a)
+    pivot = xp.reshape(xp.argmax(xp.where(free > 0, xp.abs(a @ combinations[:, 0]), -1.0)), (1,))
+    row = xp.take(a, pivot, axis=0) @ combinations
+    ratios = row / xp.where(row[:, :1] == 0, 1.0, row[:, :1])
+    combinations = xp.roll(combinations - combinations[:, :1] * ratios, -1, axis=1)
+    return pivot, combinations, xp.where(position == pivot, 0.0, free)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,48 +68,56 @@ def _padded(x: Array, batch: int) -> Array:
     return namespace(x).pad(x, ((0, 0), (0, batch - x.shape[1])), mode="edge")
 
 
-def devices_of(devices: Any, *arrays: Array) -> tuple[Any, ...] | None:
-    """The JAX devices to spread a batch over: those given, else those that it is sharded over."""
-    if devices is not None:
-        jax = sys.modules.get("jax")
-        if not (jax and isinstance(devices, list | tuple) and devices) or not all(
-            isinstance(device, jax.Device) for device in devices
-        ):
-            raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}")
-        return tuple(devices)
-    for x in arrays:
-        if is_jax(x) and not is_traced(x) and len(x.devices()) > 1:
+class Spread(NamedTuple):
+    """A JAX mesh, and the axes of it that share a batch."""
+
+    mesh: Any
+    axes: tuple[str, ...]
+
+    def replicate(self, x: Array) -> Array:
+        """A small array on every device, whichever way it was laid out before."""
+        return self._laid_out(x) if is_jax(x) else x
+
+    def map(self, function: Callable[[Columns], Any], columns: Columns) -> tuple[Array, ...]:
+        """`function(columns)`, with an equal share of the columns on each device."""
+        jax = sys.modules["jax"]
+        batch = next(x for x in columns if x is not None).shape[1]
+        count = math.prod(self.mesh.shape[axis] for axis in self.axes)
+        padded = jax.tree.map(lambda x: _padded(x, -(-batch // count) * count), columns)
+        sharded = jax.shard_map(
+            function,
+            mesh=self.mesh,
+            in_specs=(jax.P(None, self.axes),),
+            out_specs=jax.P(self.axes),
+            check_vma=False,
+        )
+        results = sharded(jax.tree.map(lambda x: self._laid_out(x, None, self.axes), padded))
+        return jax.tree.map(lambda x: x[:batch], results)
+
+    def _laid_out(self, x: Array, *spec: Any) -> Array:
+        jax = sys.modules["jax"]
+        move = jax.device_put if isinstance(self.mesh, jax.sharding.Mesh) else jax.sharding.reshard
+        return move(x, jax.NamedSharding(self.mesh, jax.P(*spec)))
+
+
+def spread_over(devices: Any, *arrays: Array) -> Spread | None:
+    """How to share a batch: among the given devices, else among those that it is sharded over."""
+    jax: Any = sys.modules.get("jax")
+    if devices is not None and not (
+        jax
+        and isinstance(devices, list | tuple)
+        and devices
+        and all(isinstance(device, jax.Device) for device in devices)
+    ):
+        raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}")
+    for x in filter(is_jax, arrays):
+        # With explicit mesh axes, the sharding is part of the type, even under jit.
+        typed = jax.typeof(x).sharding
+        if axes := tuple(jax.tree.leaves(tuple(typed.spec))):
+            return Spread(typed.mesh, axes)
+        if devices is None and not is_traced(x) and len(x.devices()) > 1:
             mesh = getattr(x.sharding, "mesh", None)
-            return tuple(x.devices() if mesh is None else mesh.devices.flat)
-    return None
-
-
-def map_devices(function: Any, shared: Any, columns: Columns, devices: Any) -> tuple[Array, ...]:
-    """`function(shared, columns)`, with an equal share of the columns on each device."""
+            devices = list(x.devices() if mesh is None else mesh.devices.flat)
     if devices is None:
-        return function(shared, columns)
-    jax = sys.modules["jax"]
-    spec = jax.sharding.PartitionSpec
-    batch = next(x for x in columns if x is not None).shape[1]
-    padded = jax.tree.map(lambda x: _padded(x, -(-batch // len(devices)) * len(devices)), columns)
-    sharded = jax.shard_map(
-        lambda columns: function(shared, columns),
-        mesh=_mesh(devices),
-        in_specs=(spec(None, "batch"),),
-        out_specs=spec("batch"),
-        check_vma=False,
-    )
-    return jax.tree.map(lambda x: x[:batch], sharded(padded))
-
-
-def replicated(x: Array, devices: Any) -> Array:
-    """A small array on every device, whichever way it was laid out before."""
-    if devices is None or x is None:
-        return x
-    sharding = sys.modules["jax"].sharding
-    everywhere = sharding.NamedSharding(_mesh(devices), sharding.PartitionSpec())
-    return sys.modules["jax"].device_put(x, everywhere)
-
-
-def _mesh(devices: Any) -> Any:
-    return sys.modules["jax"].sharding.Mesh(np.array(devices), ("batch",))
+        return None
+    return Spread(jax.sharding.Mesh(np.array(devices), ("batch",)), ("batch",))

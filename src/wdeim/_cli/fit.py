@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,8 @@ _LARGE = 2**27
 def fit(arguments: argparse.Namespace) -> None:
     guard_outputs([arguments.output, arguments.plot], [*arguments.snapshots, arguments.weight])
     start_backend(arguments.backend)
+    if arguments.plot and not arguments.plot.lower().endswith(".png"):
+        raise ValueError(f"--plot writes a PNG picture; end {arguments.plot} in .png")
     figures = optional_import("matplotlib.figure", "plots") if arguments.plot else None
     data = read(arguments.snapshots, arguments, transpose=arguments.transpose, lazy=True)
     weight = Weight(read(arguments.weight, arguments)) if arguments.weight else None
@@ -89,4 +90,4 @@ def _draw(figure: Any, interpolant: Interpolant, path: str) -> None:
         "row"
     )
     with replacing(path) as stream:
-        figure.savefig(stream, format=Path(path).suffix[1:].lower() or "png", dpi=120)
+        figure.savefig(stream, format="png", dpi=120)

@@ -126,7 +126,8 @@ def _number(cell: str) -> complex | float | None:
 
 
 def _is_value(cell: str) -> bool:
-    return cell.lower() in _MISSING or _number(re.sub(r"(?<=\d)[,.' ](?=\d)", "", cell)) is not None
+    ungrouped = re.sub(r"(?<=\d)[,.' ](?=\d)", "", cell)
+    return cell.lower() in _MISSING or any(_number(x) is not None for x in (cell, ungrouped))
 
 
 def _without_header(rows: list[_Row], options: TextOptions) -> tuple[list[str], list[_Row]]:

@@ -13,7 +13,7 @@ from .._backend.arrays import (
     small,
 )
 from .._backend.control import full_precision
-from .._backend.linalg import adjoint, real
+from .._backend.linalg import adjoint, hermitian_part, real
 from .._backend.records import Movable
 from .._backend.rows import take_rows
 from .._checks import (
@@ -162,5 +162,5 @@ def square_root(products: Array) -> Array:
     lengths = xp.sqrt(real(xp.diagonal(products)))
     safe = xp.where(lengths > 0, lengths, 1)
     balanced = products / safe / safe[:, None]
-    values, vectors = xp.linalg.eigh((balanced + adjoint(balanced)) / 2)
+    values, vectors = xp.linalg.eigh(hermitian_part(balanced))
     return lengths[:, None] * vectors * xp.sqrt(values * (values > 8 * eps(values) * values[-1]))

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._backend.arrays import Array, common, known, like, namespace, small
 from .._backend.control import full_precision
-from .._backend.linalg import adjoint
+from .._backend.linalg import hermitian_part
 from .._backend.records import Movable, Record, static
 from .._backend.rows import take_rows
 from .._checks import as_vectors
@@ -175,4 +175,4 @@ def sample(f: Any, support: Array, basis: Basis) -> Array:
 
 def root_of_largest_eigenvalue(products: Array) -> Array:
     xp = namespace(products)
-    return xp.sqrt(xp.linalg.eigvalsh((products + adjoint(products)) / 2)[-1])
+    return xp.sqrt(xp.linalg.eigvalsh(hermitian_part(products))[-1])

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from .._backend.arrays import Array, is_traced, like, namespace, small
-from .._backend.linalg import adjoint, adjoint_times, r_factor
+from .._backend.linalg import adjoint, adjoint_times, hermitian_part, r_factor
 from .._backend.rows import scaled, times
 from .._kernels.tall_qr import merge_r_factors
 from .._weights.validation import indefinite
@@ -120,7 +120,7 @@ def _from_root(
 def _eigenpairs(products: Array, eps: float) -> tuple[Array, Array]:
     """Decreasing eigenvalues on the host, cut off at zero, and eigenvectors on the device."""
     xp = namespace(products)
-    values, vectors = xp.linalg.eigh((products + adjoint(products)) / 2)
+    values, vectors = xp.linalg.eigh(hermitian_part(products))
     values = small(values)[::-1]
     if values[-1] < -(eps**0.5) * abs(values[0]):
         raise indefinite("a combination of the snapshots has a negative squared norm")

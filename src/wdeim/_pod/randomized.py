@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, like, namespace, small
+from .._backend.arrays import Array, is_stored, like, namespace, small
 from .._backend.linalg import abs2, adjoint, adjoint_times, squared_row_norms
 from .._backend.rows import times
 from .ritz import Decomposition, ritz
@@ -70,8 +70,8 @@ def by_sketch(
         if result.certified or not refinements:
             return result if result.certified or insist else None
         refinements -= 1
-        # In memory, the subspace also grows by the probes in each round.
-        subspace = _power_step(snapshots, result)[:, : None if snapshots.in_memory else width]
+        # Unless memory is short, the subspace also grows by the probes in each round.
+        subspace = _power_step(snapshots, result)[:, : width if is_stored(snapshots.data) else None]
         del result
 
 

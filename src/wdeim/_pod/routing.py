@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._backend.arrays import Array, is_distributed, is_stored
+from .._backend.arrays import Array, is_stored
 from .._weights.forms import Form
 from .direct import by_gram, by_svd
 from .randomized import PROBES, by_sketch, forecast
@@ -37,7 +37,7 @@ def decompose(
     snapshots = snapshots._replace(scaled_norm=float(guess.values[0]))
     enough = guess.width(snapshots, truncation)
     # Several passes are better than a square matrix that outgrows the modes.
-    cramped = not snapshots.in_memory and min(rows, columns) ** 2 > rows * width
+    cramped = is_stored(data) and min(rows, columns) ** 2 > rows * width
     if enough is not None or insist or cramped:
         subspace = guess.vectors[:, :enough]
         refinements = 6 if cramped else 2
@@ -53,7 +53,7 @@ def _widest_subspace(data: Array, truncation: Truncation, insist: bool) -> int:
     """The most vectors for which the randomized route is cheaper than the Gram matrix."""
     rank = truncation.rank
     wanted = 240 if rank is None else 2 * rank + 24
-    if rank is not None and (is_stored(data) or is_distributed(data)):
+    if rank is not None and is_stored(data):
         wanted = 2 * rank + 12
     if insist:
         return min(wanted, *data.shape)

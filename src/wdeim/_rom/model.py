@@ -194,7 +194,7 @@ class Model(Record):
             rows = np.unique([0, size - 1, *drawn])[::-1]
         rows = as_indices(rows, "rows", size)
         inputs, sampled = self._nonlinear.restrict(rows)
-        found = to_host(sampled(take_rows(x, inputs), mu))
+        found = to_host(sampled(take_rows(x, to_host(inputs)), mu))
         if found.shape != rows.shape or expected.shape != (size,):
             raise ValueError(
                 f"the nonlinear term returned shape {found.shape} for {rows.size} rows and "
@@ -218,7 +218,7 @@ class Model(Record):
         if callable(term) and not isinstance(term, Pointwise | Stencil):
             return lambda x, mu: as_result(term(x, mu), reference)
         inputs, sampled = term.restrict(np.arange(reference.shape[0]))
-        inputs = like(inputs, reference)
+        inputs = like(to_host(inputs), reference)
         return lambda x, mu: as_result(sampled(take_rows(x, inputs), mu), reference)
 
     def _state(self, x: Any) -> Array:

@@ -25,7 +25,7 @@ from .._backend.arrays import (
 from .._backend.callbacks import Batcher
 from .._backend.control import full_precision
 from .._backend.records import Movable, Record, arrays_in, map_arrays
-from .._backend.tiles import devices_of, replicated
+from .._backend.tiles import spread_over
 from .._checks import (
     as_array,
     as_count,
@@ -162,10 +162,8 @@ class ReducedModel(ReducedSystem, Movable):
         if method not in USES_NEWTON and newton != Newton():
             raise ValueError(f"method={method!r} takes no Newton steps; drop the newton_ options")
         times, even = _checked_times(times)
-        plan = Plan(
-            method, as_count(substeps, "substeps"), even, newton, keep_states, tile, devices
-        )
-        return self._solve(plan, a0, "a0", times, params)
+        plan = Plan(method, as_count(substeps, "substeps"), even, newton, keep_states, tile)
+        return self._solve(plan, a0, "a0", times, params, devices)
 
     def solve_steady(
         self,
@@ -199,9 +197,9 @@ class ReducedModel(ReducedSystem, Movable):
                    [3.]])
         """
         newton = _newton(newton_tolerance, newton_iterations)
-        plan = Plan(None, 1, True, newton, keep_states, tile, devices)
+        plan = Plan(None, 1, True, newton, keep_states, tile)
         guess = [0.0] * self.rank if guess is None else guess
-        return self._solve(plan, guess, "guess", _checked_times([time])[0], params)
+        return self._solve(plan, guess, "guess", _checked_times([time])[0], params, devices)
 
     def with_closure(self, function: Any, weights: Any = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
@@ -238,18 +236,21 @@ class ReducedModel(ReducedSystem, Movable):
                 raise ValueError(f"{name} has shape {value.shape}, but the model's is {shape}")
         return self._replace(**operators)
 
-    def _solve(self, plan: Plan, a0: Any, name: str, times: Array, params: Any) -> Solution:
+    def _solve(
+        self, plan: Plan, a0: Any, name: str, times: Array, params: Any, devices: Any
+    ) -> Solution:
         if not plan.keep_states and self.output is None:
             raise ValueError("keep_states=False would keep nothing; give the Model an output=")
         _progress.announce("solving")
-        devices = devices_of(plan.devices, params, a0)
+        spread = spread_over(devices, params, a0)
         tile = None if plan.tile is None else as_count(plan.tile, "tile")
-        a0, params = (replicated(x, devices) if is_jax(x) else x for x in (a0, params))
+        if spread:
+            a0, params = spread.replicate(a0), spread.replicate(params)
         system, a0, mu, batched = self._operands(a0, name, params, times)
-        if devices and not is_jax(a0):
+        if spread and not is_jax(a0):
             raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
         times = like(times, a0) if is_jax(a0) else to_host(times)
-        plan = plan._replace(keep_states=bool(plan.keep_states), tile=tile, devices=devices)
+        plan = plan._replace(keep_states=bool(plan.keep_states), tile=tile, spread=spread)
         *results, success = run(plan, system, a0, times, mu)
         xp = namespace(success)
         if known(~xp.all(success)):

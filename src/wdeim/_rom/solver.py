@@ -11,7 +11,7 @@ from .._backend.arrays import Array, astype, is_complex, is_jax, namespace, nump
 from .._backend.autodiff import checkpoint, compiled, constant, only_when_differentiated
 from .._backend.callbacks import Batcher
 from .._backend.control import for_loop, full_precision, scan
-from .._backend.tiles import default_tile, map_devices, map_tiles
+from .._backend.tiles import Spread, default_tile, map_tiles
 from .._checks import warn
 from .dynamics import Dynamics, ReducedSystem
 from .newton import Newton
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     newton: Newton
     keep_states: bool
     tile: int | None
-    devices: Any
+    spread: Spread | None = None
 
     def __call__(self, system: ReducedSystem, a0: Array, times: Array, mu: Array) -> Any:
         return _run(self, system, a0, times, mu)
@@ -64,12 +64,12 @@ def _run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) 
 
     def solve(shared: Any, columns: tuple[Array, ...]) -> tuple[Array, ...]:
         def solve_tile(columns: tuple[Array, ...]) -> tuple[Array, ...]:
-            return _solve_tile(plan, shared[0], shared[1], *columns, batcher)
+            return _solve_tile(plan, shared[0], shared[1], columns[0], columns[1], batcher)
 
-        return map_tiles(solve_tile, columns, tile)
+        def solve_share(columns: tuple[Array, ...]) -> tuple[Array, ...]:
+            return map_tiles(solve_tile, columns, tile)
 
-    def spread(shared: Any, columns: tuple[Array, ...]) -> tuple[Array, ...]:
-        return map_devices(solve, shared, columns, plan.devices)
+        return plan.spread.map(solve_share, columns) if plan.spread else solve_share(columns)
 
     columns = tuple(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a0, mu))
     shared = system, times, [x for x in (a0, mu) if x is not None and x.shape[1] < batch]
@@ -78,16 +78,16 @@ def _run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) 
         # when such a gradient is taken, a first pass finds it, and a healthy one stands in.
         ones = xp.ones(batch, dtype=times.dtype)
         trial = only_when_differentiated(
-            lambda *args: spread(*args)[2].astype(ones.dtype), shared, columns, ones
+            lambda *args: solve(*args)[2].astype(ones.dtype), shared, columns, ones
         )
         healthy, stand_in = trial > 0, xp.argmax(trial)
         columns = tuple(
             x if x is None else xp.where(healthy, x, constant(x[:, stand_in, None]))
             for x in columns
         )
-        *results, success = spread(shared, columns)
+        *results, success = solve(shared, columns)
         return (*(_blanked(x, healthy) for x in results), success & healthy)
-    results = spread(shared, columns)
+    results = solve(shared, columns)
     warn_if_looped(batcher)
     return results
 

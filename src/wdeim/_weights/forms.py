@@ -22,7 +22,7 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.control import put
-from .._backend.linalg import adjoint, r_factor, real, squared_row_norms
+from .._backend.linalg import adjoint, hermitian_part, r_factor, real, squared_row_norms
 from .._backend.records import Record, arrays_in, static
 from .._backend.rows import (
     Kernel,
@@ -99,7 +99,7 @@ class Form(Record):
         """
         products = adjoint(mixing) @ small(self.gram(tall)) @ mixing
         xp = namespace(products)
-        values, vectors = xp.linalg.eigh((products + adjoint(products)) / 2)
+        values, vectors = xp.linalg.eigh(hermitian_part(products))
         level = xp.maximum(values[-1], 1)
         if known(values[0] < -(eps(tall) ** 0.5) * level):
             raise indefinite("a combination of the given vectors has a negative squared norm")

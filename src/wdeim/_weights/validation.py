@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.arrays import Array, eps, is_complex, is_traced, known, namespace, to_host
-from .._backend.linalg import adjoint, real
+from .._backend.control import fused
+from .._backend.linalg import adjoint, hermitian_part, real
 from .._checks import require_finite, require_finite_entries
+
+_TOO_LARGE = "an entry exceeds the geometric mean of its two diagonal entries"
 
 
 def indefinite(evidence: str) -> ValueError:
@@ -66,7 +69,7 @@ def checked_sparse(matrix: Any) -> Any:
     bound = np.repeat((1 + slack) * roots, np.diff(matrix.indptr))
     bound *= roots[matrix.indices]
     if (abs(matrix.data) > bound).any():
-        raise indefinite("an entry exceeds the geometric mean of its two diagonal entries")
+        raise indefinite(_TOO_LARGE)
     return matrix
 
 
@@ -76,15 +79,22 @@ def checked_dense(matrix: Array) -> Array:
         require_finite(matrix, "weight")
         xp = namespace(matrix)
         diagonal = checked_diagonal(xp.linalg.diagonal(matrix))
-        bound = xp.sqrt(diagonal)[:, None] * xp.sqrt(diagonal)
-        slack = eps(matrix) ** 0.5
-        if known(xp.any(xp.abs(matrix - adjoint(matrix)) > slack * bound)):
+        asymmetric, too_large = _defects(matrix, diagonal)
+        if known(asymmetric):
             on_diagonal = to_host(diagonal != 0)
             by_row, by_column = (to_host(xp.count_nonzero(matrix, axis=i)) for i in (1, 0))
             raise _asymmetric(by_row - on_diagonal, by_column - on_diagonal, matrix)
-        if known(xp.any(xp.abs(matrix) > (1 + slack) * bound)):
-            raise indefinite("an entry exceeds the geometric mean of its two diagonal entries")
-    return matrix / 2 + adjoint(matrix) / 2
+        if known(too_large):
+            raise indefinite(_TOO_LARGE)
+    return hermitian_part(matrix)
+
+
+@fused
+def _defects(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+    xp, slack = namespace(matrix), eps(matrix) ** 0.5
+    bound = xp.sqrt(diagonal)[:, None] * xp.sqrt(diagonal)
+    asymmetric = xp.any(xp.abs(matrix - adjoint(matrix)) > slack * bound)
+    return asymmetric, xp.any(xp.abs(matrix) > (1 + slack) * bound)
 
 
 def _asymmetric(in_rows: Array, in_columns: Array, matrix: Any) -> ValueError:

@@ -20,7 +20,7 @@ from .._backend.arrays import (
     namespace,
     to_host,
 )
-from .._backend.control import full_precision
+from .._backend.control import full_precision, fused
 from .._backend.linalg import conj, real
 from .._backend.records import Movable, arrays_in, assemble
 from .._backend.sparse import SparseMatrix
@@ -162,17 +162,27 @@ def columnwise(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def column_norms(form: Form, x: Array) -> Array:
-    xp = namespace(x)
-
     def norms(columns: Array) -> Array:
-        peak = xp.max(xp.abs(columns), axis=0, keepdims=True)
-        unit = columns / xp.where(peak > 0, peak, 1.0)
-        squares = xp.sum(real(conj(unit) * form.apply(unit)), axis=0, keepdims=True)
-        # The inner `where` keeps the gradient finite at zero.
-        return xp.where(squares > 0, peak * xp.sqrt(xp.where(squares > 0, squares, 1.0)), 0.0)
+        peak, unit = _normalized(columns)
+        return _rescaled_roots(unit, form.apply(unit), peak)
 
     result = columnwise(norms, x)
     return result[0] if x.ndim == 1 else result[..., 0, :]
+
+
+@fused
+def _normalized(columns: Array) -> tuple[Array, Array]:
+    xp = namespace(columns)
+    peak = xp.max(xp.abs(columns), axis=0, keepdims=True)
+    return peak, columns / xp.where(peak > 0, peak, 1.0)
+
+
+@fused
+def _rescaled_roots(unit: Array, weighted: Array, peak: Array) -> Array:
+    xp = namespace(unit)
+    squares = xp.sum(real(conj(unit) * weighted), axis=0, keepdims=True)
+    # The inner `where` keeps the gradient finite at zero, and NaN stays NaN.
+    return xp.where(squares <= 0, 0.0, peak * xp.sqrt(xp.where(squares <= 0, 1.0, squares)))
 
 
 def wrap(form: Form) -> Weight:

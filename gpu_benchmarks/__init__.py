@@ -1,0 +1,1 @@
+"""Benchmarks of wdeim beside its peers. Run `python -m gpu_benchmarks --help`."""

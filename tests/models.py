@@ -1,0 +1,74 @@
+"""A small model with every kind of term, and its dense Galerkin projection."""
+
+import numpy as np
+from oracles import gaussian, graded_mass, tridiagonal
+
+import wdeim
+
+M, K = 40, 4
+PARAMS = np.array([[0.5, 1.0], [0.7, 0.2], [1.0, 0.6], [0.2, 0.9], [0.9, 0.4]])
+
+
+def row(x, i):
+    """x[i], as array-api-strict wants it written."""
+    return x[i, ...]
+
+
+def cubic(x, mu, c):
+    return -row(mu, 1) * c * x**3
+
+
+def theta(mu):
+    return row(mu, 0)
+
+
+def inputs(t, mu):
+    return [t * t, row(mu, 1)]
+
+
+def bump(t, mu, x):
+    return (1 + t) / (1 + (x - row(mu, 0)) ** 2)
+
+
+class Problem:
+    def __init__(self, convert=np.asarray, variant="scaled", points=None, mass=True, center=True):
+        rng = np.random.default_rng(5)
+        self.weight, self.mass = graded_mass(rng, M), tridiagonal(M) / 4 if mass else None
+        self.fixed, self.varying = tridiagonal(M, -1.0, 0.3), 0.05 * gaussian(rng, M, M)
+        self.c, self.x = rng.uniform(1, 2, M), np.linspace(0, 1, M)
+        self.b, self.columns, self.output = (0.2 * gaussian(rng, *s) for s in ([M], [M, 2], [3, M]))
+        self.model = wdeim.Model(
+            linear=[self.fixed, (theta, convert(self.varying))],
+            nonlinear=wdeim.Pointwise(cubic, coefficients=[self.c]),
+            source=[self.b, (inputs, self.columns), wdeim.Source(bump, coefficients=[self.x])],
+            mass=self.mass,
+            output=self.output,
+        )
+        self.states, *bases = (
+            wdeim.pod(convert(gaussian(rng, M, 12)), self.weight, rank=K, center=center)
+            for _ in range(3)
+        )
+        self.interpolants = [wdeim.deim(basis, variant=variant, points=points) for basis in bases]
+        self.rom = wdeim.reduce(
+            self.model, self.states, self.interpolants[0], source_interpolant=self.interpolants[1]
+        )
+        self.a0 = np.linspace(-1, 1, K)
+
+    def dense_rhs(self, t, a, mu, interpolate=True):
+        states = self.states.to("numpy", precision="double")
+        x = states.modes @ a + (0 if states.mean is None else states.mean)
+        terms = [cubic(x, mu, self.c), bump(t, mu, self.x)]
+        if interpolate:
+            terms = [
+                i.to("numpy").project(f) for i, f in zip(self.interpolants, terms, strict=True)
+            ]
+        total = (
+            self.fixed @ x
+            + mu[0] * self.varying @ x
+            + self.b
+            + self.columns @ inputs(t, mu)
+            + sum(terms)
+        )
+        if self.mass is None:
+            return states.modes.T @ self.weight @ total
+        return np.linalg.solve(states.modes.T @ self.mass @ states.modes, states.modes.T @ total)

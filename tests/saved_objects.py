@@ -1,0 +1,83 @@
+"""One object of each kind that can be saved, and the results that it must give.
+
+The files in fixtures/v1 hold these objects, and results.npz what they gave when written. They are
+never written again: every later release must open them.
+"""
+
+import numpy as np
+from models import PARAMS, M, Problem, bump, cubic, inputs, theta
+from oracles import definite, gaussian, root, tridiagonal
+from test_reduce import coupled_fields, coupled_stencil
+
+import wdeim
+
+FIELDS = np.cos(np.arange(M)[:, None] * [0.1, 0.7])
+
+
+def closure(t, a, mu, weights):
+    return weights["gain"] * (weights["layers"][0] @ a)
+
+
+class Upwind:
+    def restrict(self, rows):
+        return np.append(rows - 1, rows) % M, lambda x, mu: x[: len(rows)] * x[len(rows) :]
+
+
+def doubled(x):
+    return 2 * x
+
+
+CALLABLES = {
+    "rom": {
+        "nonlinear": cubic,
+        "theta[0]": theta,
+        "u[0]": inputs,
+        "source": bump,
+        "closure": closure,
+    },
+    "stencil_rom": {"nonlinear": coupled_fields},
+    "protocol_rom": {"nonlinear": Upwind()},
+    "operator_basis": {"weight": doubled},
+}
+
+
+def build():
+    rng, problem = np.random.default_rng(3), Problem()
+    data, lower = gaussian(rng, M, 6), root(tridiagonal(M), M).T
+    interp = problem.interpolants[0]
+    return {
+        "basis": wdeim.pod(data * (1 + 1j), np.arange(1.0, M + 1), rank=4).truncate(3),
+        "single_basis": wdeim.Basis(data.astype(np.float32)),
+        "operator_basis": wdeim.pod(data, wdeim.Weight.from_operator(doubled, M)),
+        "dense_factor_basis": wdeim.pod(data, wdeim.Weight.from_factor(lower)),
+        "sparse_factor_basis": wdeim.pod(data, wdeim.Weight.from_factor(tridiagonal(M))),
+        "interpolant": interp,
+        "generalized": wdeim.deim(
+            wdeim.pod(data, definite(rng, M, 9)), variant="generalized", points=8, threshold=0.05
+        ),
+        "geim": wdeim.geim(problem.states, gaussian(rng, 9, M)),
+        "pbdw": wdeim.pbdw(problem.states, gaussian(rng, 6, M), regularization=0.1),
+        "stream": wdeim.IncrementalPOD(tridiagonal(M), rtol=0.1).update(data),
+        "weight": wdeim.Weight(tridiagonal(M)),
+        "rom": problem.rom.with_closure(closure, {"gain": 0.1, "layers": [gaussian(rng, 4, 4)]}),
+        "stencil_rom": wdeim.reduce(
+            wdeim.Model(nonlinear=coupled_stencil()), problem.states, wdeim.deim(data, include=[0])
+        ),
+        "protocol_rom": wdeim.reduce(wdeim.Model(nonlinear=Upwind()), problem.states, interp),
+    }
+
+
+def results(obj):
+    if isinstance(obj, wdeim.ReducedModel):
+        run = obj.solve(np.full(4, 0.1), [0, 0.1, 0.3], PARAMS[0], method="sdirk2")
+        parts = [run.states, run.outputs]
+    elif isinstance(obj, wdeim.IncrementalPOD):
+        parts = [obj.update(FIELDS).basis().project(FIELDS), obj.count]
+    elif isinstance(obj, wdeim.Weight):
+        parts = [obj @ FIELDS]
+    elif isinstance(obj, wdeim.Basis):
+        parts = [obj.project(FIELDS), obj.singular_values, obj.right_vectors, obj.discarded_energy]
+    else:
+        parts = [obj.project(FIELDS), obj.indices, obj.error_constant()]
+        parts += [obj.error_bound()] if isinstance(obj, wdeim.Interpolant) else []
+    return np.concatenate([np.ravel(part) for part in parts if part is not None])

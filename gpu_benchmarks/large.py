@@ -78,8 +78,8 @@ def streaming(bench):
     vectors, product = NumpyVectorSpace.from_numpy(snapshots), NumpyMatrixOperator(mass)
     width = samples**2 // batches
 
-    def ours(data=data):
-        stream = wdeim.IncrementalPOD(weight, atol=tolerance)
+    def ours():
+        stream = wdeim.IncrementalPOD(weight, atol=reached)
         for start in range(0, samples**2, width):
             stream = stream.update(data[:, start : start + width])
         return stream.basis().modes
@@ -91,9 +91,11 @@ def streaming(bench):
     def hapod():
         return inc_vectorarray_hapod(batches, vectors, tolerance, 0.75**0.5, product)[0].to_numpy()
 
+    # HAPOD stays below the error that it is asked for, so wdeim is asked for what it reached.
+    reached = error(hapod())
     bench.compare(
         f"Streaming POD, {side**2:,} × {samples**2} in {batches} batches",
-        "root-mean-square error; 1e-5 is asked for",
+        "root-mean-square error",
         Entry("wdeim", ours, error),
         Entry("pyMOR incremental HAPOD", hapod, error),
     )

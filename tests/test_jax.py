@@ -45,6 +45,8 @@ def assert_gradients(loss, arguments, rng, tolerance=1e-6):
     """Reverse mode against finite differences, leaf by leaf."""
     loss = jax.jit(loss)
     leaves, structure = jax.tree.flatten(arguments)
+    # What a central difference of step 1e-6 loses to rounding.
+    rounding = 1e-15 * abs(float(loss(arguments))) / 1e-6
     gradients = jax.tree.leaves(jax.jit(jax.grad(loss))(arguments))
     for i, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
         direction = gaussian(rng, *leaf.shape, complex_=np.iscomplexobj(leaf))
@@ -53,8 +55,10 @@ def assert_gradients(loss, arguments, rng, tolerance=1e-6):
             return loss(structure.unflatten([*leaves[:i], x, *leaves[i + 1 :]]))
 
         expected = float(directional_difference(along, np.asarray(leaf), direction))
-        assert abs(expected) > 1e-6
-        assert float(np.sum(gradient * direction).real) == pytest.approx(expected, rel=tolerance)
+        assert abs(expected) > 1e3 * rounding
+        assert float(np.sum(gradient * direction).real) == pytest.approx(
+            expected, rel=tolerance, abs=rounding
+        )
 
 
 @pytest.mark.parametrize("bits", [64, 32])
@@ -165,7 +169,7 @@ def test_compilation_happens_once_and_does_not_grow_with_the_steps(problem):
         jaxpr = jax.make_jaxpr(lambda p: rom.solve(problem.a0, times, p, substeps=substeps))(PARAMS)
         return str(jaxpr).count(" = ")
 
-    assert lines(5, 16) == lines(500, 10_000)
+    assert lines(5, 400) == lines(500, 40_000)
 
 
 def test_long_trajectories_are_checkpointed(problem, rom):
@@ -366,7 +370,9 @@ def test_sharded_parameters_are_solved_where_they_are(problem, rng, axis_type):
     assert_close(found, expected, 1e-12)
     assert_close(jax.jit(solve)(sharded), expected, 1e-12)
     gradient = jax.grad(lambda p: solve(p).sum())
-    assert_close(gradient(sharded), gradient(jnp.asarray(params)), 1e-12)
+    with jax.set_mesh(mesh):
+        found = gradient(sharded)
+    assert_close(found, gradient(jnp.asarray(params)), 1e-12)
 
 
 def test_an_automatic_term_in_a_model(rng, tmp_path):

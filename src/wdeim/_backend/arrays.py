@@ -28,6 +28,11 @@ def is_cupy(x: object) -> bool:
     return cupy is not None and isinstance(x, cupy.ndarray)
 
 
+def is_in_host_memory(x: Array) -> bool:
+    """Whether NumPy can view a JAX array without a copy."""
+    return is_jax(x) and not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
+
+
 def is_traced(*arrays: object) -> bool:
     """Whether any array is a JAX tracer, whose values Python cannot branch on."""
     jax = sys.modules.get("jax")
@@ -96,7 +101,7 @@ def numpy_dtype(x: Array) -> np.dtype[Any]:
 
 
 def is_complex(x: Array) -> bool:
-    return numpy_dtype(x).kind == "c"
+    return (x.dtype if type(x) is np.ndarray else numpy_dtype(x)).kind == "c"
 
 
 def floating(dtype: np.dtype[Any]) -> np.dtype[Any]:

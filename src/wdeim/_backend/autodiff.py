@@ -49,6 +49,37 @@ def only_when_differentiated(function: Any, tree: Any, others: Any, default: Arr
     return with_derivative(lambda arrays, default: default, rule)(arrays, default)
 
 
+def multiplier(matrix: Array) -> Callable[[Array], Array]:
+    """x ↦ matrix @ x, for use inside a loop.
+
+    XLA's CPU product is several times slower with a transposed left operand, which is what a
+    gradient asks for. So the transpose is made once, here, and the derivative is written in it.
+    """
+    if not is_jax(matrix):
+        return matrix.__matmul__
+    transposed = sys.modules["jax"].lax.optimization_barrier(matrix.T)
+    return lambda x: _product()(matrix, transposed, x)
+
+
+@functools.cache
+def _product() -> Any:
+    jax = sys.modules["jax"]
+    product = jax.custom_jvp(lambda matrix, transposed, x: matrix @ x)
+
+    @full_precision
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (_, transposed, x), (d_matrix, _, d_x) = primals, tangents
+        result, terms = product(*primals), []
+        if not isinstance(d_matrix, jax.custom_derivatives.SymbolicZero):
+            terms.append(d_matrix @ x)
+        if not isinstance(d_x, jax.custom_derivatives.SymbolicZero):
+            terms.append(jax.numpy.tensordot(transposed, d_x, (0, 0)))
+        return result, sum(terms[1:], start=terms[0]) if terms else jax.numpy.zeros_like(result)
+
+    product.defjvp(rule, symbolic_zeros=True)
+    return product
+
+
 def checkpoint(function: Any, *, staged: bool) -> Any:
     """Recompute the function's intermediates on the way back, instead of storing them."""
     return sys.modules["jax"].checkpoint(function, prevent_cse=False) if staged else function

@@ -15,6 +15,7 @@ from .arrays import (
     astype,
     is_complex,
     is_cupy,
+    is_in_host_memory,
     is_jax,
     like,
     namespace,
@@ -127,6 +128,9 @@ def identity(size: int, reference: Array) -> Array:
 
 def largest(values: Array, count: int) -> Array:
     """Indices of the `count` largest entries of a vector, in no particular order."""
+    if is_in_host_memory(values):
+        # XLA would sort the whole vector on a CPU.
+        values = np.asarray(values)
     if is_jax(values):
         return sys.modules["jax"].lax.top_k(values, count)[1]
     start = values.shape[0] - count

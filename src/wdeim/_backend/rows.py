@@ -19,6 +19,7 @@ from .arrays import (
     floating,
     is_device_array,
     is_distributed,
+    is_in_host_memory,
     is_jax,
     is_stored,
     like,
@@ -131,26 +132,25 @@ def sparse_times(matrix: SparseMatrix, a: Array) -> Array:
 
 def sketch_rows(sketch: Any, a: Array, row_scales: Array) -> Array:
     """sketch @ diag(row_scales) @ a, for a SciPy CSC matrix with one entry in each column."""
+    if is_in_host_memory(a):
+        scales = None if row_scales is None else np.asarray(row_scales)
+        return like(sketch_rows(sketch, np.asarray(a), scales), a)
     if is_jax(a):
-        return _segment_sums(a, like(sketch.data, a), row_scales, sketch.indices, sketch.shape[0])
+        entries = like(sketch.data, a) * (1 if row_scales is None else row_scales)
+        zeros = namespace(a).zeros((sketch.shape[0], a.shape[1]), a.dtype)
+        return _scatter_rows(a, entries, sketch.indices, zeros)
     if is_device_array(a):
         return SparseMatrix(sketch) @ scaled(a, row_scales)
     if row_scales is not None:
         sketch = sketch.copy()
         sketch.data *= row_scales
-    contiguous = isinstance(a, np.ndarray) and a.flags.forc and a.dtype == floating(a.dtype)
-    if contiguous and (a.flags.c_contiguous or not is_stored(a)):
+    if _is_plain(a) and not is_stored(a):
         return host_product(sketch, a)
     return fold_rows(_sketch_block, a, sketch.T)
 
 
 def _sketch_block(block: Array, transposed_sketch: Any) -> Array:
     return host_product(transposed_sketch.T, block)
-
-
-def _segment_sums(a: Array, entries: Array, row_scales: Array, targets: Array, size: int) -> Array:
-    entries = entries if row_scales is None else entries * row_scales
-    return _scatter_rows(a, entries, targets, namespace(a).zeros((size, a.shape[1]), a.dtype))
 
 
 @fused
@@ -160,7 +160,10 @@ def _scatter_rows(a: Array, entries: Array, targets: Array, zeros: Array) -> Arr
 
 def times(a: Array, b: Array, *, overwrite: bool = False) -> Array:
     """a @ b for a tall `a` and a small `b`."""
-    return map_rows(thin_product, a, shared=(like(b, a),), overwrite=overwrite)
+    b = like(b, a)
+    if _is_plain(a) and a.dtype == b.dtype and not (overwrite and b.shape[0] == b.shape[1]):
+        return thin_product(np.asarray(a), b)
+    return map_rows(thin_product, a, shared=(b,), overwrite=overwrite)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -200,6 +203,11 @@ def keep_in_memory(a: Array) -> Array:
     if is_distributed(a):
         return distributed.by_rows(a).persist()
     return read(a, slice(None)) if is_stored(a) else a
+
+
+def _is_plain(a: Array) -> bool:
+    """Whether BLAS can take the matrix as it is, and then reads it once."""
+    return isinstance(a, np.ndarray) and a.flags.forc and a.dtype == floating(a.dtype)
 
 
 def _cut(aligned: tuple[Array, ...], rows: Any) -> list[Array]:

@@ -48,9 +48,12 @@ class SparseMatrix:
 
 def host_product(matrix: Any, x: Array) -> Array:
     matrix = with_precision(matrix, precision(x))
-    if x.ndim == 2 and x.strides[0] < x.strides[1] and x.nbytes > 2**25:
-        # SciPy would first make a row-major copy of all of x.
-        return np.stack([matrix @ column for column in x.T]).T
+    if x.ndim == 2 and x.strides[0] < x.strides[1] and len(x) > 2000:
+        # SciPy would first make a row-major copy of x, which takes longer than the product.
+        result = np.empty((matrix.shape[0], x.shape[1]), np.result_type(matrix.dtype, x.dtype), "F")
+        for j, column in enumerate(x.T):
+            result[:, j] = matrix @ column
+        return result
     return matrix @ x
 
 

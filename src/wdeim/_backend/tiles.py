@@ -17,11 +17,13 @@ Batched = Callable[[Columns], tuple[Array, ...]]
 
 
 def default_tile(entries_per_member: int, reference: Array) -> int:
-    """Members per tile: work arrays of 200 kB on a CPU, and of 64 MB on a GPU."""
+    """Members per tile: work arrays that fill the cache of a CPU, or 64 MB on a GPU."""
     on_gpu = is_cupy(reference) or (
         is_jax(reference) and sys.modules["jax"].default_backend() != "cpu"
     )
-    return max((2**23 if on_gpu else 25_000) // entries_per_member, 8)
+    # Compiled loops have no overhead per operation to spread over a larger tile.
+    entries = 2**23 if on_gpu else 8_000 if is_jax(reference) else 32_000
+    return max(entries // entries_per_member, 8)
 
 
 def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ...]:

@@ -15,7 +15,7 @@ from .._backend.control import branch, fused, put, while_loop, window
 from .._backend.linalg import abs2, adjoint, conj, largest, squared_row_norms, thin_product
 from .._backend.rows import map_rows, take_rows
 
-_CANDIDATE_ENTRIES = 2**17
+_CANDIDATE_ENTRIES = 2**19
 
 
 class _Pivots(NamedTuple):

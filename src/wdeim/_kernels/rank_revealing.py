@@ -40,8 +40,8 @@ class PivotedQR(Record):
 def pivoted_qr(a: Any, *, rank: int | None = None) -> PivotedQR:
     """QR with column pivoting (Businger and Golub). Without ties, the pivots are LAPACK's.
 
-    The matrix stays on its device. The pivot search keeps a (rank, min(m, n)) block and about a
-    megabyte of candidate columns on the host.
+    The matrix stays on its device. The pivot search keeps a (rank, min(m, n)) block and a few
+    megabytes of candidate columns on the host.
 
     Args:
         a: (m, n), tall or wide.

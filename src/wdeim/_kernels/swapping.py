@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eps, is_traced, like, namespace, small
-from .._backend.control import fused, put, while_loop
+from .._backend.control import branch, fused, put, while_loop
 from .._backend.linalg import abs2, adjoint, conj, squared_row_norms, thin_product
 from .._backend.rows import map_rows, take_rows
 from .pivoting import candidate_count, candidates, is_among
@@ -34,7 +34,7 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
     xp = namespace(indices)
     count = indices.shape[0]
     bar = (eta * (1 + 16 * eps(a))) ** 2
-    size = candidate_count(a, count) // 4 + count
+    size = min(candidate_count(a, count) // 16, a.shape[0] // 4) + count + 8
 
     def sweep(state: tuple[Array, Any]) -> tuple[Array, Any]:
         indices = state[0]
@@ -54,7 +54,11 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
 
         final = while_loop(keep_going, lambda s: _swap(s, free), start, staged=staged)
         proposal = xp.concatenate([indices, rows])[final.chosen]
-        grown = _factor(block[final.chosen])[2] > volume
+        grown = branch(
+            final.left < start.left,
+            lambda: _factor(block[final.chosen])[2] > volume,
+            lambda: xp.asarray(False),
+        )
         return xp.where(grown, proposal, indices), grown
 
     return while_loop(lambda state: state[1], sweep, (indices, xp.asarray(True)), staged=staged)[0]

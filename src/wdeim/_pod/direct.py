@@ -73,7 +73,7 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
         if certified:
             break
     # Sums of the small eigenvalues decide an energy criterion, and each carries the noise.
-    if truncation.energy is not None or truncation.budget is not None:
+    if truncation.energy is not None:
         certified &= width >= columns or squares[count - 1] > 1e3 * noise
     if not (certified or insist):
         return None

@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, common, is_traced, known, like, namespace, small
+from .._backend.arrays import Array, common, eps, is_traced, like, namespace, small
 from .._backend.control import full_precision
+from .._backend.linalg import adjoint, hermitian_part
 from .._backend.records import Movable, assemble, static
+from .._backend.rows import inner, times
 from .._checks import as_matrix, as_number, require_finite
-from .._kernels.scaling import largest_entry
+from .._kernels.scaling import largest_entry, safe_factor
+from .._weights.forms import Form
 from .._weights.weight import Weight, form_of, weight_for
-from .basis import Basis
-from .direct import by_gram, by_svd
-from .pod import finish
-from .snapshots import survey
-from .truncation import Truncation, tail_energies
+from .._weights.weighted_qr import polish, weighted_qr
+from .basis import Basis, basis_form
+from .truncation import CUTOFF, Truncation
 
 # The share of the allowed error that updates may use; the last truncation gets the rest.
 _UPDATE_SHARE = 0.5
+# Each update lets the modes drift from orthonormality by a few eps.
+_POLISH_EVERY = 1024
 
 
 class IncrementalPOD(Movable):
@@ -77,29 +80,33 @@ class IncrementalPOD(Movable):
             raise TypeError("the rank of a stream depends on the data; update it outside jax.jit")
         weight_for(self._weight, batch, "snapshots")
         require_finite(batch, "snapshots")
+        if self._modes is not None and batch.shape[0] != self._modes.shape[0]:
+            raise ValueError(
+                f"snapshots has shape {batch.shape}, but the earlier ones had "
+                f"{self._modes.shape[0]} rows; pass one snapshot per column"
+            )
         grown = self._replace(count=self.count + batch.shape[1])
         form = form_of(self._weight, batch.shape[0])
-        if self._modes is not None:
-            if batch.shape[0] != self._modes.shape[0]:
-                raise ValueError(
-                    f"snapshots has shape {batch.shape}, but the earlier ones had "
-                    f"{self._modes.shape[0]} rows; pass one snapshot per column"
-                )
-            modes, values, batch = common(self._modes, self._values, batch)
-            batch = namespace(batch).concat([modes * values, batch], axis=1)
-        elif known(largest_entry(batch, form.rough_scales(batch)) == 0):
+        modes, batch = common(self._modes, batch)
+        peak = largest_entry(batch, form.rough_scales(batch))
+        if peak == 0:
             return grown
-        source = survey(batch, form, center=False)[0]
-        factor = source.factor or 1.0
-        lost = self._lost * factor
+        old_values = np.zeros(0) if modes is None else small(self._values)
+        frame, mixing, values = _extended_svd(modes, old_values, batch, form, safe_factor(peak))
+        if not values[0] > 0:
+            return grown
         # The energy seen so far is a lower bound on the total, which is all that rtol needs.
-        allowed = _UPDATE_SHARE * grown._allowed_error(self._norm()) * factor
-        truncation = Truncation(budget=max(allowed - lost, 0.0) * (allowed + lost))
-        result = by_gram(source, truncation, insist=False) or by_svd(source, truncation)
-        basis = finish(source, result, truncation, self._weight)
-        dropped = math.sqrt(tail_energies(result.svd.values, result.rest)[basis.rank]) / factor
+        norm = math.hypot(self._lost, *values)
+        allowed, lost = _UPDATE_SHARE * grown._allowed_error(norm) / norm, self._lost / norm
+        truncation = Truncation(budget=max(allowed**2 - lost**2, 0.0))
+        rank = truncation.count(values / norm, 0.0, CUTOFF * eps(batch) * values[0] / norm)
+        modes = times(frame, mixing[:, :rank])
+        if grown.count // _POLISH_EVERY > self.count // _POLISH_EVERY:
+            modes = polish(modes, form)
         return grown._replace(
-            _modes=basis.modes, _values=basis.singular_values, _lost=math.hypot(self._lost, dropped)
+            _modes=modes,
+            _values=like(values[:rank], modes),
+            _lost=math.hypot(self._lost, *values[rank:]),
         )
 
     def basis(self) -> Basis:
@@ -127,7 +134,8 @@ class IncrementalPOD(Movable):
             discarded_energy=like(np.asarray(rest), self._modes),
             method="incremental",
         )
-        return whole.truncate(truncation.count(values, rest, 0.0))
+        basis = whole.truncate(truncation.count(values, rest, 0.0))
+        return basis._replace(modes=polish(basis.modes, basis_form(basis)))
 
     def _norm(self) -> float:
         """√Σ‖x‖² of the snapshots so far."""
@@ -135,3 +143,31 @@ class IncrementalPOD(Movable):
 
     def _allowed_error(self, norm: float) -> float:
         return max(self._atol * math.sqrt(self.count), self._rtol * norm)
+
+
+def _extended_svd(
+    modes: Array, values: Array, batch: Array, form: Form, factor: float | None
+) -> tuple[Array, Array, Array]:
+    """The weighted SVD of [modes·diag(values), batch], with left vectors frame @ mixing.
+
+    The modes are orthonormal already, so W is applied to the batch alone.
+    """
+    rank, new = values.size, batch if factor is None else batch * factor
+    known_part = np.zeros((0, batch.shape[1]))
+    if rank:
+        known_part = small(inner(modes, form.apply(new)))
+        new = new - times(modes, known_part)
+    tall, mixing, new_part = weighted_qr(new, form)
+    frame = times(tall, mixing)
+    weighted = form.apply(frame)
+    frame = namespace(frame).concat([modes, frame], axis=1) if rank else frame
+    # Directions that came from rounding errors are not orthogonal to the modes; this sees to it.
+    columns = small(inner(frame, weighted))
+    products = np.block([[np.eye(rank), columns[:rank]], [adjoint(columns)]])
+    squares, vectors = np.linalg.eigh(hermitian_part(products))
+    kept = squares > eps(batch) ** 0.5
+    roots = np.sqrt(np.where(kept, squares, 1))
+    parts = np.concatenate([known_part, new_part]) / (factor or 1.0)
+    core = np.concatenate([np.eye(len(parts), rank) * values, parts], axis=1)
+    left, values, _ = np.linalg.svd((kept * roots)[:, None] * (adjoint(vectors) @ core), False)
+    return frame, (vectors * (kept / roots)) @ left, values

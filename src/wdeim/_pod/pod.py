@@ -72,7 +72,7 @@ def pod(
         data = lift(like(data, leader(data, *arrays_in(weight))))
         return _traced_pod(data, weight, truncation, center, method)
     source, result = decompose(data, form_of(weight, data.shape[0]), truncation, center, method)
-    basis = finish(source, result, truncation, weight)
+    basis = _finish(source, result, truncation, weight)
     if truncation.is_fixed_rank and basis.rank < (truncation.rank or 0):
         limit = "have numerical rank" if result.certified else f"give method={method!r} only rank"
         warn(f"rank={rank} was asked for, but the snapshots {limit} {basis.rank}; returning that")
@@ -84,7 +84,7 @@ def pod(
     return basis
 
 
-def finish(
+def _finish(
     source: Snapshots, result: Decomposition, truncation: Truncation, weight: Weight | None
 ) -> Basis:
     """Truncate a decomposition and form its modes."""

@@ -31,8 +31,9 @@ class Forecast(NamedTuple):
         needed = self.needed(snapshots, truncation)
         tails = tail_energies(self.values, self.rest)
         margin = 2 * needed[-1] * allowed_errors(needed, snapshots.eps)[-1]
-        # The sketch mixes 1/rows of the tail's energy into each vector.
-        enough = (2 * _SAFETY * tails / self.sketch_rows <= margin) & (
+        # The sketch mixes about 1/rows of the tail's energy into each vector. A few vectors too
+        # many cost far less than a second round, hence the further factor.
+        enough = (16 * _SAFETY * tails / self.sketch_rows <= margin) & (
             2 * _SAFETY * tails <= (needed[-1] + allowed_errors(needed, snapshots.eps)[-1]) ** 2
         )
         enough[: needed.size] = False

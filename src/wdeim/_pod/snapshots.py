@@ -21,7 +21,7 @@ from .._backend.arrays import (
 )
 from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, r_factor, thin_product
-from .._backend.rows import fold_rows, map_rows, read, scaled, sketch_rows
+from .._backend.rows import fold_rows, map_rows, read, scaled, sketch_rows, times
 from .._checks import require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._kernels.tall_qr import merge_r_factors
@@ -60,6 +60,8 @@ class Snapshots(NamedTuple):
     def times(self, right: Array) -> Array:
         """F @ right, tall."""
         _progress.announce("projecting the snapshots")
+        if self.mean is None and self.factor is None and self.in_memory:
+            return times(self.data, right)
         shared = self.factor, like(right, self.data)
         return map_rows(_prepared, self.data, self.mean, shared=shared)
 

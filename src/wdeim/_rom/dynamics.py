@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend.arrays import Array, is_jax, namespace
-from .._backend.autodiff import batched_jacobian
+from .._backend.autodiff import batched_jacobian, multiplier
 from .._backend.callbacks import Batcher, Role
 from .._backend.linalg import identity
 from .._backend.records import Record, static
@@ -42,19 +42,22 @@ class Dynamics:
         if system._affine_offsets is not None:
             for q, theta in enumerate(self.thetas):
                 self.constant = _add(self.constant, system._affine_offsets[q, :, None] * theta)
+        # One wide product is faster than two narrow ones and a sum.
+        parts = [x for x in (system.linear, system.lift) if x is not None]
+        self._linear_and_lift = multiplier(self.xp.concat(parts, axis=1))
+        self._gather = None if system._gather is None else multiplier(system._gather)
+        self._affine = [multiplier(system.affine[q, ...]) for q in range(len(self.thetas))]
 
     def rhs(self, t: Any, a: Array) -> Array:
-        total = self.system.linear @ a
-        for q, theta in enumerate(self.thetas):
-            total = total + theta * (self.system.affine[q, ...] @ a)
-        return _add(total, self.explicit_part(t, a))
+        samples = self._samples(self._gather, a, self.mu)
+        total = self._linear_and_lift(a if samples is None else self.xp.concat([a, samples]))
+        for theta, affine in zip(self.thetas, self._affine, strict=True):
+            total = total + theta * affine(a)
+        return _add(total, self._additions(t, a))
 
     def explicit_part(self, t: Any, a: Array) -> Array:
         """Everything but A(μ) a; None if there is nothing else."""
-        total = _add(_add(self._nonlinear(a, self.mu), self._closure(t, a, self.mu)), self.constant)
-        for forcing in self.system._forcings:
-            total = _add(total, forcing.evaluate(t, self.mu, self.batcher))
-        return total
+        return _add(self._nonlinear(a, self.mu), self._additions(t, a))
 
     def matrices(self) -> Array:
         """A(μ) as (B, k, k), or (1, k, k) if it is the same for all."""
@@ -98,23 +101,37 @@ class Dynamics:
             raise ValueError(f"{name} returned shape {value.shape[:-1]}, but must return a scalar")
         return value
 
-    def _sampled_state(self, a: Array) -> Array:
-        origin = self.system._origin
-        return _add(self.system._gather @ a, None if origin is None else origin[:, None])
+    def _additions(self, t: Any, a: Array) -> Array:
+        total = _add(self._closure(t, a, self.mu), self.constant)
+        for forcing in self.system._forcings:
+            total = _add(total, forcing.evaluate(t, self.mu, self.batcher))
+        return total
 
-    def _nonlinear(self, a: Array, mu: Array) -> Array:
+    def _sampled_state(self, gather: Any, a: Array) -> Array:
+        origin = self.system._origin
+        return _add(gather(a), None if origin is None else origin[:, None])
+
+    def _samples(self, gather: Any, a: Array, mu: Array) -> Array:
+        """The nonlinear term at the sampled rows."""
         system = self.system
         if system._sampled is None:
             return None
         rows = system.lift.shape[1]
-        return system.lift @ system._sampled.evaluate(
-            self._sampled_state(a), mu, rows, self.batcher
+        values = system._sampled.evaluate(self._sampled_state(gather, a), mu, rows, self.batcher)
+        return (
+            values
+            if values.shape[1] == a.shape[1]
+            else self.xp.broadcast_to(values, (rows, a.shape[1]))
         )
+
+    def _nonlinear(self, a: Array, mu: Array) -> Array:
+        samples = self._samples(lambda a: self.system._gather @ a, a, mu)
+        return None if samples is None else self.system.lift @ samples
 
     def _given_jacobian(self, a: Array) -> Array:
         xp, system = self.xp, self.system
         assert isinstance(system._sampled, SampledStencil)
-        slopes = system._sampled.slopes(self._sampled_state(a), self.mu, self.batcher)
+        slopes = system._sampled.slopes(self._sampled_state(self._gather, a), self.mu, self.batcher)
         scaled = slopes.T[:, :, None] * system._gather
         by_neighbor = xp.reshape(scaled, (a.shape[1], -1, system.lift.shape[1], a.shape[0]))
         return system.lift @ xp.sum(by_neighbor, axis=1)

@@ -19,6 +19,7 @@ from .steppers import STEPPERS, USES_NEWTON, Step
 
 # A state that has grown by this factor has diverged, even if it is still finite.
 _BLOW_UP = 1e30
+_STORED_STEPS = 256
 
 
 class Plan(NamedTuple):
@@ -138,20 +139,18 @@ def _integrate(plan: Plan, dynamics: Dynamics, times: Array, a0: Array, observe:
 
 
 def _advance(step: Step, start: Any, size: Any, a: Array, steps: int, staged: bool) -> Array:
-    """Take equal steps in checkpointed runs, so that a gradient stores O(√steps) states."""
+    """Take equal steps. A gradient stores a state per step or, if they are many, O(√steps)."""
+    one = checkpoint(lambda i, a: step(start + i * size, a), staged=staged)
+    if steps <= _STORED_STEPS:
+        return for_loop(steps, one, a, staged=staged)
     length = math.isqrt(steps)
     runs, left = divmod(steps, length)
 
-    def advance(first: Any, a: Array, count: int) -> Array:
-        def run_of_steps(first: Any, a: Array) -> Array:
-            return for_loop(
-                count, lambda i, a: step(start + (first + i) * size, a), a, staged=staged
-            )
+    def run_of_steps(first: Any, a: Array, count: int = length) -> Array:
+        return for_loop(count, lambda i, a: one(first + i, a), a, staged=staged)
 
-        return checkpoint(run_of_steps, staged=staged)(first, a)
-
-    a = for_loop(runs, lambda run, a: advance(run * length, a, length), a, staged=staged)
-    return advance(runs * length, a, left) if left else a
+    full_run = checkpoint(lambda run, a: run_of_steps(run * length, a), staged=staged)
+    return run_of_steps(runs * length, for_loop(runs, full_run, a, staged=staged), left)
 
 
 def _time(times: Array, index: int) -> Any:

@@ -17,7 +17,7 @@ from .._kernels.pivoting import candidate_count, candidates, is_among
 
 _BARRIER = 0.9
 # Points taken from one set of candidates before all rows are scored again.
-_POINTS_PER_PASS = 4
+_POINTS_PER_PASS = 3
 
 
 def add_rows(modes: Array, whitener: Array, indices: Array, total: int, priorities: Array) -> Array:
@@ -27,7 +27,7 @@ def add_rows(modes: Array, whitener: Array, indices: Array, total: int, prioriti
     first = indices.shape[0]
     rows = small(take_rows(modes, indices)) @ whitener
     priorities = like(priorities, modes)
-    size = candidate_count(modes, total)
+    size = candidate_count(modes, 4 * total) // 4
 
     def run_pass(start: Any, count: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, weights = _weak_directions(state[1])

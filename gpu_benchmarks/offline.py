@@ -153,7 +153,7 @@ def compare_pivots(bench, work, modes, target):
     expected = lapack()
 
     def error(rows):
-        """Zero for LAPACK's pivots; rounding level for their mirror images in a symmetric problem."""
+        """Zero for LAPACK's pivots, and rounding level where symmetry ties them."""
         return abs(heights(rows) / heights(expected) - 1).max()
 
     ours = Entry("wdeim", lambda: wdeim.select(data, method="qdeim"), error)

@@ -155,17 +155,17 @@ def restriction(bench):
         )
         automatic = setup.solver(wdeim.jax.AutoSampled(full, setup.start, [1.0]))
         setup.expected = to_host(stencil(setup.batch))[:4]
-        return setup, *(
+        return tuple(
             [lambda solve=solve: solve(setup.batch), setup.error] for solve in (automatic, stencil)
         )
 
-    setup, automatic, stencil = entries(bench.size(1_000_000, 2000))
+    automatic, stencil = entries(bench.size(1_000_000, 2000))
     bench.compare(
         "Solves with an automatic term, m = 1e6",
         "difference from the stencil's result",
         Entry("wdeim", *automatic),
         Entry("hand-written Stencil", *stencil, 1 / 1.5),
-        Entry("automatic, m = 1e4", *entries(bench.size(10_000, 200))[1], 0.9),
+        Entry("automatic, m = 1e4", *entries(bench.size(10_000, 200))[0], 0.9),
     )
 
     from wdeim._examples.stencils import finite_elements

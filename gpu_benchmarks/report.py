@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from wdeim._backend.arrays import describe_backend
 
 PACKAGES = ("wdeim", "numpy", "scipy", "jax", "dask", "pymor", "opinf", "low-rank-toolbox")
+_HEADING = "| Work | By | Median s | First s | Transfer s | Peak MB | Accuracy | Ratio | wdeim |"
 
 
 def machine(backends):
@@ -42,7 +43,7 @@ def table(rows):
     for backend in dict.fromkeys(row["backend"] for row in rows):
         lines += [
             f"\n### On {backend}\n",
-            "| Work | By | Median s | First s | Transfer s | Peak MB | Accuracy | Ratio | wdeim is |",
+            _HEADING,
         ]
         lines.append("|---|---|--:|--:|--:|--:|--:|--:|---|")
         for row in (row for row in rows if row["backend"] == backend):

@@ -1,5 +1,6 @@
 """One fixture runs the suite on every backend."""
 
+import collections
 import contextlib
 import os
 from dataclasses import dataclass
@@ -99,3 +100,29 @@ def on(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--exhaustive", action="store_true", help="run every case in both JAX precisions"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """JAX compiles each operation anew for each case, so its two precisions take turns."""
+    if config.getoption("exhaustive"):
+        return
+    kept, dropped, cases = [], [], collections.Counter()
+    for item in items:
+        spec = getattr(item, "callspec", None)
+        backend = spec.params.get("on") if spec else None
+        if backend in ("jax64", "jax32") and len(spec.params) > 1:
+            cases[item.originalname, backend] += 1
+            # The parity of the bits does not follow any one parameter, as that of the count would.
+            turn = (cases[item.originalname, backend] - 1).bit_count() % 2
+            if turn != (backend == "jax32"):
+                dropped.append(item)
+                continue
+        kept.append(item)
+    items[:] = kept
+    config.hook.pytest_deselected(items=dropped)

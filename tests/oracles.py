@@ -67,7 +67,7 @@ def assert_close(actual, desired, tolerance):
     )
 
 
-def assert_contract(found, exact, eps=np.finfo(float).eps):
+def assert_contract(found, exact, eps=2.0**-52):
     exact = exact[: len(found)]
     allowed = (1e-6 if eps < 1e-10 else 1e-3) * exact + 100 * eps * exact[0]
     assert (abs(found - exact) <= allowed).all(), abs(found - exact) / allowed

@@ -111,8 +111,17 @@ def test_stored_snapshots_with_problems(store, small_blocks, rng):
     stored = store(snapshots)
     with pytest.raises(ValueError, match="NaN at row 1500, column 7"):
         wdeim.pod(stored, rank=3)
+    with pytest.raises(ValueError, match="NaN at row 1500, column 7"):
+        wdeim.Basis(np.eye(2000, 3)).coefficients(stored)
     with pytest.raises(ValueError, match="diagonal or sparse"):
         wdeim.pod(stored, wdeim.Weight.from_operator(lambda x: x, 2000))
+
+
+def test_chunks_of_whole_snapshots_are_pointed_out(small_blocks, rng):
+    data = Counted(gaussian(rng, 4000, 100))
+    data.chunks = 4000, 1
+    with pytest.warns(UserWarning, match="opens each chunk many times"):
+        wdeim.pod(data, rank=2)
 
 
 def stream(batches, *arguments, **options):

@@ -14,6 +14,11 @@ Result = TypeVar("Result")
 Params = ParamSpec("Params")
 
 
+def is_compiled(x: Array) -> bool:
+    """Whether the library of `x` compiles loops and differentiates them."""
+    return is_jax(x)
+
+
 def while_loop(
     keep_going: Callable[[State], Any],
     body: Callable[[State], State],

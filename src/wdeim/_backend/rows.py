@@ -46,6 +46,18 @@ def row_blocks(a: Array, at_least: int = 1) -> Iterator[slice]:
     return _progress.track(blocks) if len(blocks) > 1 else iter(blocks)
 
 
+def rereads_chunks(a: Array) -> bool:
+    """Whether a tall file has chunks so long that each is opened for several blocks of rows."""
+    chunk = (getattr(a, "chunks", None) or (1,))[0] if is_stored(a) else 1
+    rows, columns = a.shape
+    return (
+        isinstance(chunk, int)
+        and rows > columns
+        and chunk > 1
+        and min(chunk, rows) * columns > 8 * _BLOCK_ENTRIES
+    )
+
+
 def read(a: Array, rows: Any, columns: slice = slice(None)) -> Array:
     """Part of a matrix, in memory and in floating point."""
     if is_device_array(a):

@@ -56,16 +56,14 @@ def fit(arguments: argparse.Namespace) -> None:
         basis, variant=arguments.variant, selector=arguments.selector, points=arguments.points
     )
     announce("measuring errors")
-    facts = describe(interpolant) | {"shape": list(data.shape)}
-    facts = {
-        "shape": None,
-        "rank": None,
-        "projection_error": None,
-        "interpolation_error": None,
-    } | facts
-    facts["interpolation_error"] = _interpolation_error(
-        interpolant, data, facts["projection_error"]
-    )
+    facts = describe(interpolant)
+    del facts["rows"]
+    best = facts["projection_error"]
+    errors = {
+        "projection_error": best,
+        "interpolation_error": _interpolation_error(interpolant, data, best),
+    }
+    facts = {"shape": list(data.shape), "rank": basis.rank} | errors | facts
     save(arguments.output, interpolant)
     if figures is not None:
         _draw(figures.Figure(figsize=(9, 3.6), layout="constrained"), interpolant, arguments.plot)

@@ -105,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         "samples",
         nargs="+",
         metavar="SAMPLES",
-        help="one row for each entry of the support, in the order that 'wdeim info' shows; or whole fields",
+        help="rows in the order of the support (see 'wdeim info'), or whole fields",
     )
     sub.add_argument(
         "-o", "--output", required=True, metavar="FIELDS", help=".npy, .mat, .csv or .txt"

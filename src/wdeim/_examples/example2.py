@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,8 @@ def run(report: Report) -> None:
         basis = states.truncate(rank)
         # SciPy's adaptive integrator runs on the host, whichever backend made the bases.
         rom = reduce(model, basis, deim(terms.truncate(rank), selector="qdeim")).to("numpy")
-        reduced = report.stage(
-            f"reduced model, k = {rank}", lambda: integrate(rom.rhs, rank, times)
-        )  # noqa: B023
+        solve = functools.partial(integrate, rom.rhs, rank, times)
+        reduced = report.stage(f"reduced model, k = {rank}", solve)
         approximate = to_host(basis.expand(reduced))
         errors[f"k = {rank}"] = relative_errors(exact[:, 1:], approximate[:, 1:], weight)
     report.table(

@@ -59,7 +59,8 @@ def run(report: Report) -> None:
     h1 = Weight(square.weight("H1"))
     # The load is area·s, so these weights measure the source s itself.
     load_h1 = Weight(square.weight("H1") / area / area[:, None])
-    ranks, source_errors, solution_errors = range(4, 29, 4), {}, {}
+    ranks, source_errors = range(4, 29, 4), {}
+    solution_errors: dict[str, list[float]] = {}
     for name, weight, load_weight in (("POD-DEIM", None, area**-2.0), ("WPOD-WDEIM", h1, load_h1)):
         states, sources = pod(solutions, weight, rank=28), pod(loads, load_weight, rank=28)
         interpolants = {rank: deim(sources.truncate(rank), selector="qdeim") for rank in ranks}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,7 +49,9 @@ class Report:
         self.say(f"  {name:<58}{self.values['seconds']:8.3f} s")
         return result
 
-    def table(self, heading: str, columns: Sequence[Any], rows: dict[Any, Sequence[Any]]) -> None:
+    def table(
+        self, heading: str, columns: Sequence[Any], rows: Mapping[Any, Sequence[Any]]
+    ) -> None:
         """Print a table, and keep its cells as values[heading, row, column]."""
         first = max(len(str(name)) for name in (heading, *rows)) + 2
         widths = [max(len(str(column)), 9) + 2 for column in columns]

@@ -83,18 +83,16 @@ def run(report: Report) -> None:
     hidden = jax.random.normal(jax.random.key(0), (24, 6))
     weights = {"in": hidden, "bias": jnp.zeros(24), "out": jnp.zeros((4, 24))}
 
-    def loss(
-        weights: Any, params: Array = train, targets: Array = coarse.coefficients(paths)
-    ) -> Array:  # noqa: B008
+    def loss(weights: Any, params: Array = train, fields: Array = paths) -> Array:
         run = crude.with_closure(network, weights).solve(a0[:4], TIMES, params, substeps=2)
-        return jnp.mean((run.states - targets) ** 2)
+        return jnp.mean((run.states - coarse.coefficients(fields)) ** 2)
 
     learned, losses = report.stage(
         "learn the reaction as a closure, 300 steps", lambda: minimize(loss, weights, 0.02, 300)
     )
     rows = {"true": test[0].tolist(), "recovered": found.tolist()}
     report.table("parameters", ["diffusion", "reaction"], rows)
-    errors = [float(loss(w, test, coarse.coefficients(unseen))) ** 0.5 for w in (weights, learned)]
+    errors = [float(loss(w, test, unseen)) ** 0.5 for w in (weights, learned)]
     report.table("closure", ["without", "with"], {"error at unseen parameters": errors})
     report.panel("Recovering the parameters", "step", range(300), {"mean squared misfit": misfits})
     report.panel("Learning the closure", "step", range(300), {"mean squared error": losses})

@@ -78,8 +78,8 @@ def load(
     Examples:
         >>> def cubic(x, mu):
         ...     return -(x**3)
-        >>> rom = wdeim.reduce(wdeim.Model(nonlinear=wdeim.Pointwise(cubic)), wdeim.Basis(np.eye(2)))
-        >>> wdeim.save("rom.wdeim", rom)
+        >>> model = wdeim.Model(nonlinear=wdeim.Pointwise(cubic))
+        >>> wdeim.save("rom.wdeim", wdeim.reduce(model, wdeim.Basis(np.eye(2))))
         >>> wdeim.load("rom.wdeim", callables={"nonlinear": cubic}).rhs(0.0, [1.0, 2.0])
         array([-1., -8.])
     """

@@ -21,6 +21,7 @@ _MARKS = (
 _COMMENT = re.compile(r"(^\s*(%|//|!)|(^|\s)#(?!N/A|NV|[A-Z/0]+[!?]|#+[,;\t])).*")
 _MISSING = {"na", "n/a", "null", "none", "-", "?", "#n/a"}
 _INDEX_NAMES = {"", "#", "i", "id", "idx", "index", "no", "nr", "row", "node", "dof", "unnamed: 0"}
+_NEAR_NUMBER = re.compile(r"[^\w\s]* ?\d|#[A-Z]")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average)\b")
 
 
@@ -46,9 +47,7 @@ def decode(data: bytes) -> str:
         # Numbers are ASCII in every legacy code page; only titles and headers can suffer.
         text = data.decode("latin-1")
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text[:4096]) or (
-        text.strip() and not re.search(r"\d", text)
-    ):
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text[:4096]):
         raise ValueError(
             "it is none of .npy, .npz, .mat, HDF5, Matrix Market or text with numbers; "
             "save it as one of these"
@@ -70,7 +69,14 @@ def parse_table(text: str, options: TextOptions) -> Array:
     delimiter = options.delimiter or _delimiter([line for _, line in lines], options)
     rows = [_Row(n, _split(line, delimiter)) for n, line in lines]
     header, rows = _without_header(rows, options)
+    fields = len(rows[0].cells)
     rows, margin = _rectangular(rows)
+    width = len(rows[0].cells)
+    if len(header) == fields > margin + width and header[margin + width]:
+        raise ValueError(
+            f"line {rows[0].line}, column {margin + width + 1} ({header[margin + width]!r}) is "
+            "empty, like all below it; fill the column or delete it"
+        )
     header = header[margin:] if len(header) > len(rows[0].cells) else header
     labelled = _has_labels(rows, options)
     if labelled:
@@ -117,12 +123,12 @@ def _number(cell: str) -> complex | float | None:
         return None
     # Fortran writes 1.0D-3, and drops the letter before a three-digit exponent.
     cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)|(?<=\.\d)(\d*)(?=[-+]\d{3}$)", r"\1e", cell)
-    for parse, text in ((float, cell), (complex, re.sub(r"(?<=\d)i(?=\)?$)", "j", cell))):
-        try:
-            return parse(text) if re.search(r"\d|^[-+]?(?i:nan|inf)", text) else None
-        except ValueError:
-            continue
-    return None
+    # Python would read the accountant's negative number (1.5) as the complex number 1.5.
+    cell, imaginary = re.subn(r"(?<=[\d.])[ij](?=\)?$)", "j", cell)
+    try:
+        return complex(cell) if imaginary else float(cell)
+    except ValueError:
+        return None
 
 
 def _is_value(cell: str) -> bool:
@@ -138,11 +144,14 @@ def _without_header(rows: list[_Row], options: TextOptions) -> tuple[list[str], 
     for start, (line, cells) in enumerate(rows):
         filled = [cell for cell in cells if cell]
         values = sum(map(_is_value, filled))
+        # Dashes among words are a row of units. Near-numbers are more likely damaged data.
+        words = [cell for cell in filled if not _is_value(cell) and not _NEAR_NUMBER.match(cell)]
+        only_words = words and all(cell in words or cell.lower() in _MISSING for cell in filled)
         is_title = (
             len(cells) != width and not _is_value(filled[0]) and 2 * values <= len(filled) + 1
         )
         counts = cells[1:] == [str(i) for i in range(width - 1)] and not cells[0] and width > 1
-        if not values or is_title or counts:
+        if only_words or is_title or counts:
             header = cells
             continue
         counts = cells in ([str(i + first) for i in range(width)] for first in (0, 1))
@@ -153,8 +162,8 @@ def _without_header(rows: list[_Row], options: TextOptions) -> tuple[list[str], 
             and (mixed or (counts and width > 2))
         ):
             raise ValueError(
-                f"line {line} can be a header or data; pass skip_rows={line} to drop it, or "
-                f"skip_rows={line - 1} to keep it (--skip-rows)"
+                f"line {line} ({cells[0][:20]!r}, …) can be a header or data; pass "
+                f"skip_rows={line} to drop it, or skip_rows={line - 1} to keep it (--skip-rows)"
             )
         return header, rows[start:]
     raise ValueError("no line of it is a row of numbers; check the delimiter (--delimiter)")
@@ -172,7 +181,8 @@ def _rectangular(rows: list[_Row]) -> tuple[list[_Row], int]:
                 "if it is a title, pass skip_rows (--skip-rows)" if row is rows[0] else "repair it"
             )
             raise ValueError(
-                f"line {row.line} has {length - left} values, but the other rows have {usual - left}; {hint}"
+                f"line {row.line} has {length - left} values, but the other rows have "
+                f"{usual - left}; {hint}"
             )
     return [_Row(row.line, row.cells[left:usual]) for row in rows], left
 
@@ -238,7 +248,7 @@ def _without_index(
         return table[:, 1:]
     if named or (counts and count > 2):
         raise ValueError(
-            f"the first column ({', '.join(row.cells[0] for row in rows[:3])}, …) can be an index or "
-            "data; pass index_column=True or False (--index-column, --no-index-column)"
+            f"the first column ({', '.join(row.cells[0] for row in rows[:3])}, …) can be an index "
+            "or data; pass index_column=True or False (--index-column, --no-index-column)"
         )
     return table

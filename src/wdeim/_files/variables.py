@@ -35,8 +35,8 @@ class Variable(NamedTuple):
 def require_within(nbytes: int, max_bytes: int, what: str) -> None:
     if nbytes > max_bytes:
         raise ValueError(
-            f"{what} needs {nbytes / 2**30:.3g} GiB, above the limit of {max_bytes / 2**30:.3g} GiB; "
-            "raise max_bytes (--max-gib) if you have the memory"
+            f"{what} needs {nbytes / 2**30:.3g} GiB, above the limit of "
+            f"{max_bytes / 2**30:.3g} GiB; raise max_bytes (--max-gib) if you have the memory"
         )
 
 

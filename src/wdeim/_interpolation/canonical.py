@@ -82,7 +82,7 @@ def canonical_form(interpolant: Interpolant) -> CanonicalForm:
         pair = shared + 2 * i + np.arange(2)
         rotation[:, pair] = 0
         cosine, sine = np.cos(angle), np.sin(angle)
-        rotation[np.ix_([shared + i, -1 - i], pair)] = [[cosine, sine], [sine, -cosine]]
+        rotation[[[shared + i], [-1 - i]], pair] = [[cosine, sine], [sine, -cosine]]
         blocks[i, :, 0] = 1, tangents[shared + i]
     vectors = times(frame, rotation)
     return CanonicalForm(like(angles, modes), vectors, like(blocks, modes), shared, oblique)

@@ -190,7 +190,7 @@ def _with_support_limits(
     if too_wide.size > form.size - modes.shape[1]:
         raise ValueError(
             f"only {form.size - too_wide.size} functionals read at most max_support={limit} "
-            f"entries, fewer than the modes; raise it to {np.sort(sizes)[modes.shape[1] - 1]} or more"
+            f"entries, too few; raise it to {np.sort(sizes)[modes.shape[1] - 1]} or more"
         )
     reason = "its functional reads more than max_support entries"
     return constraints._replace(priorities=priorities).without(too_wide, form.size, reason)

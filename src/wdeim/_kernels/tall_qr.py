@@ -1,4 +1,4 @@
-"""QR of tall matrices: Householder by blocks for R alone, Gram matrices for an orthonormal basis."""
+"""QR of tall matrices: blocked Householder for R alone, Gram matrices for an orthonormal basis."""
 
 from __future__ import annotations
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .._backend.arrays import (
     Array,
     common,
@@ -93,12 +95,17 @@ class Basis(Movable):
             >>> wdeim.Basis(np.eye(3, 2)).coefficients([4.0, 5.0, 6.0])
             array([4., 5.])
         """
-        x = as_vectors(x, "x", self.modes.shape[0], self.modes, lazy=True)
+        x = as_vectors(x, "x", self.modes.shape[0], self.modes, lazy=True, finite=False)
         form = basis_form(self)
         if is_stored(x) or is_distributed(x):
-            return columnwise(
-                lambda f: fold_rows(_centred_products, f, form.apply(self.modes), self.mean), x
-            )
+            duals = form.apply(self.modes)
+            with np.errstate(invalid="ignore"):
+                result = columnwise(lambda f: fold_rows(_centred_products, f, duals, self.mean), x)
+            # NaN and Inf show in the result, which saves a pass over the data.
+            if not np.isfinite(result).all():
+                require_finite(x, "x")
+            return result
+        require_finite(x, "x")
         modes, mean, x = common(self.modes, self.mean, x)
 
         def products(f: Array) -> Array:

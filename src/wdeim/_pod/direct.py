@@ -48,7 +48,7 @@ def by_svd(snapshots: Snapshots, truncation: Truncation) -> Decomposition:
         root = functools.reduce(merge_r_factors, map(r_factor, snapshots.adjoint_blocks()))
         return _from_root(snapshots, truncation, adjoint(root), "svd")
     values, right = right_singular_pairs(snapshots)
-    count = truncation.count(values, 0.0, snapshots.noise(values[0]))
+    count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
     return ritz(snapshots, small(right[:, :count]), tail_energies(values, 0.0)[count], "svd")
 
 
@@ -61,7 +61,7 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
     squares = squares.astype(np.float64)
     values = np.sqrt(squares)
     noise = _gram_noise(snapshots, squares)
-    count = truncation.count(values, 0.0, noise**0.5)
+    count = truncation.keep(values, 0.0, noise**0.5)
     needed = values[: truncation.settled(count)]
     margins = 2 * needed * allowed_errors(needed, snapshots.eps)
     # The Ritz step errs by noise²/gap, where the gap is to the first vector left out.
@@ -96,7 +96,7 @@ def _by_wide_gram(
     values = result.svd.values
     size = float(small(xp.sum(scaled(lengths[:, None], snapshots.scales) ** 2)))
     noise = _gram_noise(snapshots, np.array([max(size, values[0] ** 2)]))
-    needed = values[: truncation.settled(result.count(snapshots, truncation))]
+    needed = values[: truncation.settled(result.keep(snapshots, truncation))]
     certified = bool((noise <= 2 * needed * allowed_errors(needed, snapshots.eps)).all())
     if not (certified or insist):
         return None
@@ -109,7 +109,7 @@ def _from_root(
     """Decompose a wide F through a square matrix with root·rootᴴ = FFᴴ and so the same modes."""
     square = snapshots._replace(data=root, mean=None, factor=None)
     values, right = right_singular_pairs(square)
-    count = truncation.count(values, 0.0, snapshots.noise(values[0]))
+    count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
     count = min(truncation.settled(count), values.size)
     svd = ritz(square, small(right[:, :count]), 0.0, method).svd
     duals = snapshots.form.apply(times(svd.tall, svd.mixing))

@@ -99,7 +99,7 @@ class IncrementalPOD(Movable):
         norm = math.hypot(self._lost, *values)
         allowed, lost = _UPDATE_SHARE * grown._allowed_error(norm) / norm, self._lost / norm
         truncation = Truncation(budget=max(allowed**2 - lost**2, 0.0))
-        rank = truncation.count(values / norm, 0.0, CUTOFF * eps(batch) * values[0] / norm)
+        rank = truncation.keep(values / norm, 0.0, CUTOFF * eps(batch) * values[0] / norm)
         modes = times(frame, mixing[:, :rank])
         if grown.count // _POLISH_EVERY > self.count // _POLISH_EVERY:
             modes = polish(modes, form)
@@ -134,7 +134,7 @@ class IncrementalPOD(Movable):
             discarded_energy=like(np.asarray(rest), self._modes),
             method="incremental",
         )
-        basis = whole.truncate(truncation.count(values, rest, 0.0))
+        basis = whole.truncate(truncation.keep(values, rest, 0.0))
         return basis._replace(modes=polish(basis.modes, basis_form(basis)))
 
     def _norm(self) -> float:

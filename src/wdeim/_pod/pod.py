@@ -10,7 +10,7 @@ from .. import _progress
 from .._backend.arrays import Array, is_traced, leader, lift, like, namespace
 from .._backend.control import full_precision
 from .._backend.records import arrays_in, assemble
-from .._backend.rows import times
+from .._backend.rows import rereads_chunks, times
 from .._checks import as_matrix, require_choice, warn
 from .._weights.weight import Weight, form_of, weight_for
 from .._weights.weighted_qr import polish
@@ -71,6 +71,11 @@ def pod(
     if is_traced(data, *map(lift, arrays_in(weight))):
         data = lift(like(data, leader(data, *arrays_in(weight))))
         return _traced_pod(data, weight, truncation, center, method)
+    if rereads_chunks(data):
+        warn(
+            f"the snapshots are stored in chunks of {data.chunks}, so reading blocks of rows opens "
+            "each chunk many times; store shorter chunks, or feed columns to IncrementalPOD"
+        )
     source, result = decompose(data, form_of(weight, data.shape[0]), truncation, center, method)
     basis = _finish(source, result, truncation, weight)
     if truncation.is_fixed_rank and basis.rank < (truncation.rank or 0):
@@ -90,7 +95,7 @@ def _finish(
     """Truncate a decomposition and form its modes."""
     _progress.announce("forming the modes")
     svd = result.svd
-    count = result.count(source, truncation)
+    count = result.keep(source, truncation)
     right = result.subspace @ svd.right[:, :count]
     phases = _phases(right)
     modes = polish(times(svd.tall, svd.mixing[:, :count] * phases, overwrite=True), source.form)

@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
         return int(enough.argmax()) if enough.any() else None
 
     def needed(self, snapshots: Snapshots, truncation: Truncation) -> Array:
-        count = truncation.count(self.values, self.rest, snapshots.noise(self.values[0]))
+        count = truncation.keep(self.values, self.rest, snapshots.noise(self.values[0]))
         return self.values[: truncation.settled(count)]
 
 
@@ -102,9 +102,9 @@ def _checked(
     couplings = abs2(adjoint(left) @ r[:, width:]).sum(axis=1, dtype=np.float64) * outside / probes
     tail = couplings.sum()
     result = result._replace(rest=tail * (1 - probes / outside))
-    count = result.count(snapshots, truncation)
+    count = result.keep(snapshots, truncation)
     needed = truncation.settled(count)
-    pessimistic = result._replace(rest=_SAFETY * tail).count(snapshots, truncation)
+    pessimistic = result._replace(rest=_SAFETY * tail).keep(snapshots, truncation)
     if needed > width or pessimistic != count:
         return result._replace(certified=False)
     returned = svd.values[:needed]

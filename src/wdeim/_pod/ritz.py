@@ -20,9 +20,9 @@ class Decomposition(NamedTuple):
     floor: Any = 0.0  # values below it are noise, even if above the usual cut-off
     certified: bool = True
 
-    def count(self, snapshots: Snapshots, truncation: Truncation) -> int:
+    def keep(self, snapshots: Snapshots, truncation: Truncation) -> int:
         values = self.svd.values
-        return truncation.count(values, self.rest, max(snapshots.noise(values[0]), self.floor))
+        return truncation.keep(values, self.rest, max(snapshots.noise(values[0]), self.floor))
 
 
 def ritz(snapshots: Snapshots, subspace: Array, rest: Any, method: str) -> Decomposition:

@@ -32,7 +32,7 @@ class Truncation(NamedTuple):
             energy,
         )
 
-    def count(self, values: Array, rest: float, floor: float) -> int:
+    def keep(self, values: Array, rest: float, floor: float) -> int:
         """Modes to keep, given leading singular values, the Σσ² of all others, and the noise."""
         counts = [np.count_nonzero(values > floor), self.rank or values.size]
         if self.rtol is not None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, is_jax, namespace
+from .._backend.arrays import Array, namespace
 from .._backend.autodiff import batched_jacobian, multiplier
 from .._backend.callbacks import Batcher, Role
+from .._backend.control import is_compiled
 from .._backend.linalg import identity
 from .._backend.records import Record, static
 from .newton import as_real, from_real, real_matrices
@@ -69,7 +70,7 @@ class Dynamics:
     def jacobian(self, t: Any, a: Array) -> Array:
         """The derivative of `as_real(rhs)` with respect to `as_real(a)`, (B, n, n)."""
         xp, sampled = self.xp, self.system._sampled
-        given = isinstance(sampled, SampledStencil) and sampled.derivative and not is_jax(a)
+        given = isinstance(sampled, SampledStencil) and sampled.derivative and not is_compiled(a)
         total = real_matrices(self.matrices() + (self._given_jacobian(a) if given else 0), a)
 
         def differentiated(columns: Array, copies: int) -> Array:

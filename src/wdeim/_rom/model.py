@@ -112,7 +112,7 @@ class Model(Record):
 
         Args:
             states: (m, n); or B trajectories (B, m, T), whose n = B·T results stand side by side.
-            params: None or (d,) for all; else one row per snapshot (n, d), or per trajectory (B, d).
+            params: None or (d,) for all; else a row per snapshot (n, d) or trajectory (B, d).
 
         Examples:
             >>> model = wdeim.Model(nonlinear=wdeim.Pointwise(lambda x, mu: mu[0] * x**2))
@@ -204,9 +204,9 @@ class Model(Record):
         worst = errors.argmax()
         if errors[worst] > eps(x) ** 0.6:
             raise ValueError(
-                f"at row {rows[worst]} the sampled nonlinear term gives {found[worst]:.6g}, but the "
-                f"full one {expected[rows[worst]]:.6g}; the row depends on entries that the term "
-                "does not declare, or a boundary or coefficient is treated differently"
+                f"at row {rows[worst]} the sampled nonlinear term gives {found[worst]:.6g}, but "
+                f"the full one {expected[rows[worst]]:.6g}; the row depends on entries that the "
+                "term does not declare, or a boundary or coefficient is treated differently"
             )
         return float(errors[worst])
 

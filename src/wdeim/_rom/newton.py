@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, is_complex, is_jax, namespace, to_host
+from .._backend.arrays import Array, eps, is_complex, namespace, to_host
 from .._backend.autodiff import implicit_root
-from .._backend.control import for_loop, while_loop
+from .._backend.control import for_loop, is_compiled, while_loop
 from .._backend.linalg import solve_each
 
 Function = Callable[[Array], Array]
@@ -61,7 +61,7 @@ class Newton(NamedTuple):
             busy = xp.any(state.active)
             return (state.count_ < _MAX_ITERATIONS) & (busy if staged else bool(to_host(busy)))
 
-        staged = is_jax(start)
+        staged = is_compiled(start)
         active = xp.isfinite(start_size)
         state = _State(
             start, residual(start), xp.ones_like(start_size), active & ~active, active, 0

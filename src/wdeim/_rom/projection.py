@@ -63,7 +63,10 @@ def reduce(
     project = _Projector(model, states)
     modes, mean = states.modes, states.mean
     linear = like(np.zeros((states.rank, states.rank)), project.reference)
-    offsets, affine, affine_offsets, forcings = [], [], [], []
+    offsets: list[Array] = []
+    affine: list[Array] = []
+    affine_offsets: list[Array] = []
+    forcings: list[Forcing] = []
     for theta, matrix in model._linear:
         reduced = project(matrix @ modes)
         shift = [] if mean is None else [project(matrix @ mean[:, None])[:, 0]]

@@ -13,7 +13,6 @@ from .._backend.arrays import (
     eps,
     is_complex,
     is_device_array,
-    is_jax,
     is_traced,
     known,
     like,
@@ -23,7 +22,7 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.callbacks import Batcher
-from .._backend.control import full_precision
+from .._backend.control import full_precision, is_compiled
 from .._backend.records import Movable, Record, arrays_in, map_arrays
 from .._backend.tiles import spread_over
 from .._checks import (
@@ -99,7 +98,7 @@ class ReducedModel(ReducedSystem, Movable):
     def rhs(self, t: Any, a: Any, mu: Any = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
-        It fits `scipy.integrate.solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`.
+        It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`.
 
         Examples:
             >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -247,9 +246,9 @@ class ReducedModel(ReducedSystem, Movable):
         if spread:
             a0, params = spread.replicate(a0), spread.replicate(params)
         system, a0, mu, batched = self._operands(a0, name, params, times)
-        if spread and not is_jax(a0):
+        if spread and not is_compiled(a0):
             raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
-        times = like(times, a0) if is_jax(a0) else to_host(times)
+        times = like(times, a0) if is_compiled(a0) else to_host(times)
         plan = plan._replace(keep_states=bool(plan.keep_states), tile=tile, spread=spread)
         *results, success = run(plan, system, a0, times, mu)
         xp = namespace(success)

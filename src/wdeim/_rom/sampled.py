@@ -24,6 +24,8 @@ class SampledTerm(Record):
             error.add_note(
                 "A nonlinear term sees the sampled rows only. If it uses an array with one entry "
                 "per row of the full model, pass that array as coefficients=."
+                + " No params were given, so mu is None."
+                * (mu is None)
             )
             raise
         if values.ndim != 2 or values.shape[0] != rows:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, astype, is_complex, is_jax, namespace, numpy_dtype
+from .._backend.arrays import Array, astype, is_complex, namespace, numpy_dtype
 from .._backend.autodiff import checkpoint, compiled, constant, only_when_differentiated
 from .._backend.callbacks import Batcher
-from .._backend.control import for_loop, full_precision, scan
+from .._backend.control import for_loop, full_precision, is_compiled, scan
 from .._backend.tiles import Spread, default_tile, map_tiles
 from .._checks import warn
 from .dynamics import Dynamics, ReducedSystem
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 def run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) -> tuple[Array, ...]:
     """States (B, k, T), outputs (B, o, T) and success (B,), from a0 (k, 1 or B) and mu (d, B)."""
     with np.errstate(all="ignore"):
-        return compiled(plan, (system, a0, times, mu), staged=is_jax(a0))
+        return compiled(plan, (system, a0, times, mu), staged=is_compiled(a0))
 
 
 def warn_if_looped(batcher: Batcher) -> None:
@@ -74,7 +74,7 @@ def _run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) 
 
     columns = tuple(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a0, mu))
     shared = system, times, [x for x in (a0, mu) if x is not None and x.shape[1] < batch]
-    if is_jax(a0) and batch > 1:
+    if is_compiled(a0) and batch > 1:
         # A diverging member would put NaN into the gradient of all that the members share. So
         # when such a gradient is taken, a first pass finds it, and a healthy one stands in.
         ones = xp.ones(batch, dtype=times.dtype)
@@ -88,9 +88,9 @@ def _run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) 
         )
         *results, success = solve(shared, columns)
         return (*(_blanked(x, healthy) for x in results), success & healthy)
-    results = solve(shared, columns)
+    solution = solve(shared, columns)
     warn_if_looped(batcher)
-    return results
+    return solution
 
 
 def _solve_tile(
@@ -122,7 +122,7 @@ def _solve_tile(
 
 
 def _integrate(plan: Plan, dynamics: Dynamics, times: Array, a0: Array, observe: Any) -> Any:
-    staged = is_jax(a0)
+    staged = is_compiled(a0)
     make_step = STEPPERS[plan.method or ""]
     even_size = (_time(times, -1) - _time(times, 0)) / ((times.shape[0] - 1) * plan.substeps)
     even_step = make_step(dynamics, even_size, plan.newton) if plan.evenly_spaced else None
@@ -155,7 +155,7 @@ def _advance(step: Step, start: Any, size: Any, a: Array, steps: int, staged: bo
 
 def _time(times: Array, index: int) -> Any:
     """A traced scalar on JAX; elsewhere a Python float, which needs no device and no cast."""
-    return times[index] if is_jax(times) else float(times[index])
+    return times[index] if is_compiled(times) else float(times[index])
 
 
 def _blanked(results: Array, success: Array) -> Array:

@@ -40,7 +40,7 @@ def select(
         modes: (m, r), of full column rank. They need not be orthonormal.
         method: "qdeim" takes the pivots of a pivoted QR of modesᵀ. "srrqr" then swaps rows until
             every entry of modes @ inv(modes[indices]) is at most `eta`, which for orthonormal modes
-            gives ‖inv(modes[indices])‖₂ ≤ √(1 + eta²·r·(m − r)). "deim" is the classical greedy rule.
+            gives ‖inv(modes[indices])‖₂ ≤ √(1 + eta²·r·(m − r)). "deim" is the greedy rule.
         points: How many rows, s; by default r. Those beyond r are chosen, for every method, to
             raise the smallest singular value of the sampled orthonormalized modes.
         eta: For "srrqr"; at least 1.
@@ -132,6 +132,8 @@ def _require_full_rank(modes: Array, indices: Array, constraints: Constraints) -
         limited = constraints.priorities is not None
         raise ValueError(
             f"modes are rank-deficient{' on the rows that may be chosen' * limited}: rank {found}, "
-            f"where {indices.shape[0]} is needed; use fewer modes{' or exclude fewer rows' * limited}"
+            f"where {indices.shape[0]} is needed; use fewer modes"
+            + " or exclude fewer rows"
+            * limited
         )
     return rows

@@ -101,7 +101,7 @@ class CustomCall:
         return [results[self.operation.outputs.index(x)] for x in self.outputs]
 
     def _on_floats(self, arguments: tuple[Array, ...]) -> tuple[Any, list[Array], list[Array]]:
-        """The call as a function of its floating inputs; those inputs; and the further arguments."""
+        """The call as a function of its floating inputs, those inputs, and the other arguments."""
         inputs = arguments[: len(self.inputs)]
 
         def function(floats: list[Array]) -> list[Array]:

@@ -86,7 +86,8 @@ def restrict(
         )
         if found != structure or shapes != expected:
             raise ValueError(
-                f"g takes x[inputs] and arguments like the examples, of shapes {expected}; got {shapes}"
+                f"g takes x[inputs] and arguments like the examples, of shapes {expected}; "
+                f"got {shapes}"
             )
         operands = [_cast(y, dtype) for y, (_, dtype) in zip((x, *leaves), types, strict=True)]
         cut = (

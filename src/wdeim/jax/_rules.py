@@ -31,13 +31,14 @@ class Unsupported(Exception):
 
 
 _ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
-    clz complex conj convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1
-    floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p log2 logistic lt max min
-    mul ne neg nextafter not one_minus_square or polygamma population_count pow real reduce_precision
-    regularized_incomplete_beta rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
-""".split()
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp clz complex conj convert_element_type cos cosh digamma div eq erf erf_inv erfc exp
+    exp2 expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p log2
+    logistic lt max min mul ne neg nextafter not one_minus_square or polygamma population_count
+    pow real reduce_precision regularized_incomplete_beta rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
+    tanh xor zeta
+"""
 _IDENTITIES = ["copy", "copy_p", "name", "reshape", "squeeze", "sharding_constraint"]
 # Operations that only move entries, and the inputs that hold data; the others hold indices.
 _MOVES = {
@@ -47,7 +48,7 @@ _MOVES = {
     "dynamic_update_slice": slice(2),
     "scatter": slice(0, 3, 2),
 }
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Any] = {
     "reduce_sum": jnp.sum,
     "reduce_prod": jnp.prod,
     "reduce_max": jnp.max,
@@ -291,7 +292,7 @@ def _fibres(shape: tuple[int, ...], fixed: Any, coordinates: Any, axes: Any, cou
 
 
 RULES: dict[str, Callable[[Operation, Value, Array], Step]] = {
-    **dict.fromkeys(_ELEMENTWISE, elementwise),
+    **dict.fromkeys(_ELEMENTWISE.split(), elementwise),
     **dict.fromkeys(_IDENTITIES, identity),
     **dict.fromkeys(_MOVES, move),
     **dict.fromkeys(_REDUCTIONS, reduction),

@@ -1,4 +1,4 @@
-"""Follow the wanted entries of a program backward, and build the program that computes just them."""
+"""Follow the wanted entries of a program backward, and build a program for just those."""
 
 from __future__ import annotations
 
@@ -106,7 +106,8 @@ def _trace_back(
     def request(reads: Reads) -> None:
         for value, entries in reads:
             if value.varies and entries.size:
-                needed[value] = np.union1d(needed.get(value, entries), entries).astype(np.int64)
+                earlier: Array = needed.get(value, entries)
+                needed[value] = np.union1d(earlier, entries).astype(np.int64)
 
     request(targets)
     tasks = []

@@ -58,7 +58,8 @@ class Bench:
             row["seconds"] = statistics.median(row["times"])
             row["ratio"] = row["seconds"] / rows[0]["seconds"]
             row["target"] = entry.target
-            row["peak_bytes"] = _peak_bytes(entry.run, self.backend if entry is ours else "numpy")
+            measured = entry is ours or self.backend == "numpy"
+            row["peak_bytes"] = _peak_bytes(entry.run, self.backend) if measured else None
             row["transfer_seconds"] = self._transfer if entry is ours else None
             print(f"  {work}: {entry.name} {row['seconds']:.4g} s", file=sys.stderr)
         self._transfer = 0.0

@@ -64,10 +64,12 @@ def like_cupy(monkeypatch):
     def qr(a, mode):
         return strict.asarray(np.linalg.qr(np.asarray(a), mode))
 
-    kind, module = type(strict.asarray(0)), types.SimpleNamespace
-    monkeypatch.setattr(kind, "get", lambda x: np.asarray(x), raising=False)
+    module = types.SimpleNamespace
+    monkeypatch.setattr(linalg, "is_cupy", lambda x: True)
     monkeypatch.setattr(strict.linalg, "cholesky", cholesky)
-    monkeypatch.setitem(sys.modules, "cupy", module(ndarray=kind, linalg=module(qr=qr)))
+    monkeypatch.setitem(
+        sys.modules, "cupy", module(ndarray=type("ndarray", (), {}), linalg=module(qr=qr))
+    )
     monkeypatch.setitem(sys.modules, "cupyx", module(errstate=errstate))
     monkeypatch.setitem(
         sys.modules, "cupyx.scipy.linalg", module(solve_triangular=solve_triangular)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,8 +46,8 @@ def assert_gradients(loss, arguments, rng, tolerance=1e-6):
     """Reverse mode against finite differences, leaf by leaf."""
     loss = jax.jit(loss)
     leaves, structure = jax.tree.flatten(arguments)
-    # What a central difference of step 1e-6 loses to rounding.
-    rounding = 1e-15 * abs(float(loss(arguments))) / 1e-6
+    # What a central difference of step 1e-5 loses if the loss is good to 14 digits.
+    rounding = 1e-14 * abs(float(loss(arguments))) / 1e-5
     gradients = jax.tree.leaves(jax.jit(jax.grad(loss))(arguments))
     for i, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
         direction = gaussian(rng, *leaf.shape, complex_=np.iscomplexobj(leaf))
@@ -54,7 +55,7 @@ def assert_gradients(loss, arguments, rng, tolerance=1e-6):
         def along(x, i=i):
             return loss(structure.unflatten([*leaves[:i], x, *leaves[i + 1 :]]))
 
-        expected = float(directional_difference(along, np.asarray(leaf), direction))
+        expected = float(directional_difference(along, np.asarray(leaf), direction, 1e-5))
         assert abs(expected) > 1e3 * rounding
         assert float(np.sum(gradient * direction).real) == pytest.approx(
             expected, rel=tolerance, abs=rounding
@@ -115,6 +116,24 @@ def test_gradients_reach_everything(problem, rom, rng, method):
         assert_full_precision_without_callbacks(
             traced.lower(lowering_platforms=("cuda",)).as_text()
         )
+
+
+def test_a_closure_may_be_any_pytree(problem):
+    network = equinox.nn.MLP(K, K, 8, 1, jnp.tanh, key=jax.random.key(0))
+    rom = problem.rom.to("jax")
+
+    def apply(t, a, mu, network):
+        return network(a)
+
+    @equinox.filter_jit
+    def loss(network):
+        return rom.with_closure(apply, network).solve(problem.a0, TIMES, PARAMS).states.sum()
+
+    def shifted(bias):
+        return loss(equinox.tree_at(lambda n: n.layers[0].bias, network, jnp.asarray(bias)))
+
+    expected = directional_difference(shifted, network.layers[0].bias, 1.0)
+    assert_close(equinox.filter_grad(loss)(network).layers[0].bias.sum(), expected, 1e-6)
 
 
 def test_forward_mode_and_traced_times(problem, rom, rng):

@@ -22,6 +22,7 @@ from oracles import (
 
 import wdeim
 from wdeim._backend import rows
+from wdeim._kernels import pivoting
 
 
 @pytest.fixture
@@ -172,6 +173,8 @@ def test_the_input_is_computed_once_per_pass_and_never_gathered(rng, monkeypatch
         [],
         threading.Lock(),
     )
+
+    monkeypatch.setattr(pivoting, "_CANDIDATE_ENTRIES", 2**15)
 
     def count(block):
         with lock:

@@ -67,6 +67,16 @@ def test_steady_states(on):
     assert run.outputs.shape == (5, 3)
 
 
+@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+def test_newton_at_the_mean_of_a_centred_basis(rng, size):
+    """The root is a = 0 up to rounding, so its own size says nothing about step or tolerance."""
+    level = size * rng.uniform(1, 2, M)
+    term = wdeim.Pointwise(lambda x, mu, c: c - x * (x / c) * (1 + 1e-15), coefficients=[level])
+    rom = wdeim.reduce(wdeim.Model(nonlinear=term), wdeim.Basis(gaussian(rng, M, K), mean=level))
+    assert abs(rom.solve_steady().states).max() < 1e-13 * size
+    assert abs(rom.solve(np.zeros(K), [0, 100], method="sdirk2").states).max() < 1e-13 * size
+
+
 def test_newton_is_damped():
     rom = scalar_model(lambda x, mu: np.arctan(x - mu[0]))
     assert_close(rom.solve_steady([[30.0], [0.1], [-7.0]]).states[:, 0], [30, 0.1, -7], 1e-12)

@@ -40,7 +40,7 @@ def only_when_differentiated(function: Any, tree: Any, others: Any, default: Arr
     """
     if not is_jax(default):
         return default
-    arrays, rebuild = _split((tree, constant(others)))
+    arrays, rebuild = split_arrays((tree, constant(others)))
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         result = function(*rebuild(constant(primals[0])))
@@ -85,10 +85,13 @@ def checkpoint(function: Any, *, staged: bool) -> Any:
     return sys.modules["jax"].checkpoint(function, prevent_cse=False) if staged else function
 
 
-def batched_jacobian(function: Callable[[Array, int], Array], x: Array) -> Array:
+def batched_jacobian(
+    function: Callable[[Array, int], Array], x: Array, scale: float = 0.0
+) -> Array:
     """Jacobians (B, n, n) of a function that acts on each column of a real (n, B) matrix.
 
-    `function(columns, copies)` is given `copies` batches side by side.
+    `function(columns, copies)` is given `copies` batches side by side. Differences take steps
+    in proportion to each column, or to `scale` if that is larger.
     """
     xp = namespace(x)
     size, batch = x.shape
@@ -98,7 +101,7 @@ def batched_jacobian(function: Callable[[Array, int], Array], x: Array) -> Array
         directions = xp.broadcast_to(xp.eye(size, dtype=x.dtype)[:, :, None], (size, size, batch))
         return xp.permute_dims(jax.vmap(linear)(directions), (2, 1, 0))
     norm = xp.max(xp.abs(x), axis=0)
-    step = eps(x) ** 0.5 * xp.where(norm > 0, norm, 1.0)
+    step = eps(x) ** 0.5 * xp.where(norm > scale, norm, scale or 1.0)
     shifted = x[:, None, :] + _unit_shifts(size, x) * step
     values = xp.reshape(function(xp.reshape(shifted, (size, -1)), size + 1), (size, -1, batch))
     return xp.permute_dims((values[:, 1:, :] - values[:, :1, :]) / step, (2, 0, 1))
@@ -128,7 +131,7 @@ def compiled(function: Any, tree: Any, *, staged: bool) -> Any:
     """`function(*tree)`, jit-compiled if staged. Leaves that are not arrays count as static."""
     if not staged:
         return function(*tree)
-    arrays, rebuild = _split(tree)
+    arrays, rebuild = split_arrays(tree)
     return _compiler()(function, rebuild, arrays)
 
 
@@ -149,7 +152,7 @@ class _Rebuild(tuple[Any, tuple[Any, ...]]):
         return structure.unflatten([next(remaining) if x is None else x for x in others])
 
 
-def _split(tree: Any) -> tuple[list[Array], _Rebuild]:
+def split_arrays(tree: Any) -> tuple[list[Array], _Rebuild]:
     leaves, structure = sys.modules["jax"].tree.flatten(tree)
     others = tuple(None if is_array(x) else x for x in leaves)
     return [x for x in leaves if is_array(x)], _Rebuild((structure, others))

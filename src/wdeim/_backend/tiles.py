@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _progress
 from .arrays import Array, is_cupy, is_jax, is_traced, namespace
+from .autodiff import split_arrays
 
 Columns = tuple[Array, ...]
 Batched = Callable[[Columns], tuple[Array, ...]]
@@ -80,20 +81,23 @@ class Spread(NamedTuple):
         """A small array on every device, whichever way it was laid out before."""
         return self._laid_out(x) if is_jax(x) else x
 
-    def map(self, function: Callable[[Columns], Any], columns: Columns) -> tuple[Array, ...]:
-        """`function(columns)`, with an equal share of the columns on each device."""
+    def map(self, function: Any, shared: Any, columns: Columns) -> tuple[Array, ...]:
+        """`function(shared, columns)`, with an equal share of the columns on each device."""
         jax = sys.modules["jax"]
         batch = next(x for x in columns if x is not None).shape[1]
         count = math.prod(self.mesh.shape[axis] for axis in self.axes)
         padded = jax.tree.map(lambda x: _padded(x, -(-batch // count) * count), columns)
+        arrays, rebuild = split_arrays(shared)
         sharded = jax.shard_map(
-            function,
+            lambda arrays, columns: function(rebuild(arrays), columns),
             mesh=self.mesh,
-            in_specs=(jax.P(None, self.axes),),
+            in_specs=(jax.P(), jax.P(None, self.axes)),
             out_specs=jax.P(self.axes),
             check_vma=False,
         )
-        results = sharded(jax.tree.map(lambda x: self._laid_out(x, None, self.axes), padded))
+        results = sharded(
+            arrays, jax.tree.map(lambda x: self._laid_out(x, None, self.axes), padded)
+        )
         return jax.tree.map(lambda x: x[:batch], results)
 
     def _laid_out(self, x: Array, *spec: Any) -> Array:

@@ -38,7 +38,7 @@ TYPES: dict[str, tuple[type, str]] = {
     "ReducedModel": (
         ReducedModel,
         "linear offset affine lift output closure_weights _affine_offsets _gather _origin "
-        "_output_offset _sampled _forcings _thetas _closure",
+        "_output_offset _sampled _forcings _thetas _closure _scale",
     ),
     "Weight": (Weight, "_form"),
     "diagonal": (forms.DiagonalForm, "size values"),

@@ -151,7 +151,9 @@ def _without_header(rows: list[_Row], options: TextOptions) -> tuple[list[str], 
             len(cells) != width and not _is_value(filled[0]) and 2 * values <= len(filled) + 1
         )
         counts = cells[1:] == [str(i) for i in range(width - 1)] and not cells[0] and width > 1
-        if only_words or is_title or counts:
+        # With one column, nothing else tells a title from a number with a word beside it.
+        doubtful = width == 1 and re.search(r"\d[.,]\d", " ".join(cells))
+        if (only_words or is_title or counts) and not doubtful:
             header = cells
             continue
         counts = cells in ([str(i + first) for i in range(width)] for first in (0, 1))

@@ -78,7 +78,12 @@ def by_sketch(
 
 def _power_step(snapshots: Snapshots, result: Decomposition) -> Array:
     left = times(result.svd.tall, result.svd.mixing, overwrite=True)
-    return snapshots.adjoint_times(snapshots.form.apply(left))
+    if not is_stored(snapshots.data):
+        return snapshots.adjoint_times(snapshots.form.apply(left))
+    # A few columns at a time, so that no second tall array is needed.
+    for start in range(0, left.shape[1], 8):
+        left[:, start : start + 8] = snapshots.form.apply(left[:, start : start + 8])
+    return snapshots.adjoint_times(left)
 
 
 def _checked(

@@ -32,6 +32,8 @@ class ReducedSystem(Record):
     _forcings: tuple[Forcing, ...]
     _thetas: tuple[Any, ...] = static()
     _closure: Any = static()
+    # The typical size of a, or 0 if unknown. Near a = 0, it tells Newton what is negligible.
+    _scale: float = static()
 
 
 class Dynamics:
@@ -82,7 +84,7 @@ class Dynamics:
             return as_real(xp.zeros_like(states) + values)
 
         if self.system._closure is not None or (sampled is not None and not given):
-            total = total + batched_jacobian(differentiated, as_real(a))
+            total = total + batched_jacobian(differentiated, as_real(a), self.system._scale)
         return xp.broadcast_to(total, (a.shape[1], *total.shape[1:]))
 
     def shifted_jacobian(self, t: Any, a: Array, step: Any) -> Array:

@@ -15,13 +15,15 @@ _MAX_ITERATIONS = 50
 
 
 class Newton(NamedTuple):
-    """A member has converged when its update is at most `tolerance` times its size.
+    """A member has converged when its update is at most `tolerance` times its size, or is a
+    rounding error of states of the typical size `scale`.
 
     With a fixed number of `iterations`, no value is read on the host.
     """
 
     tolerance: float | None = None
     iterations: int | None = None
+    scale: float = 0.0
 
     def solve(self, residual: Function, jacobian: Function, guess: Array) -> Array:
         """The roots (k, B), with NaN for members that fail. `jacobian` is that of `as_real`."""
@@ -38,12 +40,14 @@ class Newton(NamedTuple):
         xp = namespace(start)
         tolerance = self.tolerance or eps(start) ** 0.5
         start_size = _size(start)
+        negligible = eps(start) ** 0.75 * self.scale
 
         def step(state: _State) -> _State:
             x, r, damping, converged, active, count = state
             update = solve_each(jacobian(x), r.T[:, :, None])[:, :, 0].T
             length = _size(update)
-            settled = (length <= tolerance * xp.maximum(_size(x), start_size)) | (_size(r) == 0)
+            limit = tolerance * xp.maximum(_size(x), start_size) + negligible
+            settled = (length <= limit) | (_size(r) == 0)
             update = xp.where(_size(r) == 0, xp.zeros_like(update), update)
             trial = x - xp.where(settled, 1.0, damping) * update
             trial_r = residual(trial)

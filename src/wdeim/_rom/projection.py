@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .._backend.rows import inner, take_rows
 from .._checks import as_indices, require_type
 from .._interpolation.interpolant import Interpolant, sampled_mean
 from .._pod.basis import Basis, basis_form
+from .._weights.weight import column_norms
 from .model import Model
 from .reduced import ReducedModel
 from .sampled import ByIdentity, Forcing, SampledFunction, SampledStencil, SampledTerm
@@ -107,6 +109,7 @@ def reduce(
         _forcings=tuple(forcings),
         _thetas=tuple(ByIdentity(theta) for theta, _ in model._linear if theta is not None),
         _closure=None,
+        _scale=_typical_size(states),
     )
     return beside_term(rom, model._nonlinear)
 
@@ -182,6 +185,17 @@ class _Projector:
             return columns
         mass, columns = common(self._mass, columns)
         return namespace(columns).linalg.solve(mass, columns)
+
+
+def _typical_size(states: Basis) -> float:
+    """The norm of a snapshot, rounded so that similar models share their compiled solver."""
+    sizes = []
+    if states.mean is not None:
+        sizes.append(column_norms(basis_form(states), states.mean))
+    if states.right_vectors is not None:
+        sizes.append(states.singular_values[0] / states.right_vectors.shape[0] ** 0.5)
+    size = max((float(small(size)) for size in sizes if not is_traced(size)), default=0.0)
+    return size and 16.0 ** math.floor(math.log(size, 16))
 
 
 def _sum(arrays: list[Array]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -57,21 +58,20 @@ def _run(plan: Plan, system: ReducedSystem, a0: Array, times: Array, mu: Array) 
     xp = namespace(a0)
     batch = max(a0.shape[1], 1 if mu is None else mu.shape[1])
     batcher = Batcher()
+    plan = plan._replace(newton=plan.newton._replace(scale=system._scale))
     # A complex operator, parameter or callback makes the state complex.
     first = Dynamics(system, None if mu is None else mu[:, :1], batcher)
     if is_complex(first.rhs(_time(times, 0), a0[:, :1])):
         a0 = astype(a0, np.promote_types(numpy_dtype(a0), np.complex64))
     tile = plan.tile or default_tile(_entries_per_member(plan, system), a0)
 
-    def solve(shared: Any, columns: tuple[Array, ...]) -> tuple[Array, ...]:
+    def solve_share(shared: Any, columns: tuple[Array, ...]) -> tuple[Array, ...]:
         def solve_tile(columns: tuple[Array, ...]) -> tuple[Array, ...]:
             return _solve_tile(plan, shared[0], shared[1], columns[0], columns[1], batcher)
 
-        def solve_share(columns: tuple[Array, ...]) -> tuple[Array, ...]:
-            return map_tiles(solve_tile, columns, tile)
+        return map_tiles(solve_tile, columns, tile)
 
-        return plan.spread.map(solve_share, columns) if plan.spread else solve_share(columns)
-
+    solve = functools.partial(plan.spread.map, solve_share) if plan.spread else solve_share
     columns = tuple(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a0, mu))
     shared = system, times, [x for x in (a0, mu) if x is not None and x.shape[1] < batch]
     if is_compiled(a0) and batch > 1:

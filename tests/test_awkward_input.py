@@ -69,6 +69,18 @@ def test_large_repetitive_data_has_its_exact_rank(rng):
         assert wdeim.pod(snapshots, **options).rank == 3
 
 
+@pytest.mark.parametrize("outlier", [np.nan, 1e100, 1e200])
+def test_an_outlier_in_a_row_that_the_first_look_skips(rng, outlier):
+    snapshots = gaussian(rng, 3000, 200)
+    snapshots[1, 3] = outlier
+    if np.isnan(outlier):
+        with pytest.raises(ValueError, match="NaN at row 1, column 3"):
+            wdeim.pod(snapshots, rank=5)
+    else:
+        with pytest.warns(UserWarning, match="numerical rank 1"):
+            assert_close(wdeim.pod(snapshots, rank=5).singular_values, [outlier], 1e-14)
+
+
 def read_only(x):
     x.flags.writeable = False
     return x

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 from oracles import assert_close, assert_contract, graded_mass, root, weighted_svd, with_spectrum
+from test_reader import write_hdf5, write_v73
 from test_saving import VERSION_1
 
 import wdeim
@@ -71,6 +72,22 @@ def test_apply_rebuilds_fields(data, run, ending):
     assert_close(wdeim.read_matrix(f"fields.{ending}"), data[0][:, :3] * 1j, 1e-12)
     run(f"apply model u.npy -o fields.{ending}")
     assert_close(wdeim.read_matrix(f"fields.{ending}"), data[0], 1e-12)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_large_files_of_several_formats_are_joined_without_loading(data, run, transposed):
+    parts = [part.T if transposed else part for part in np.split(data[0], [7, 12], axis=1)]
+    np.save("a.npy", parts[0])
+    write_hdf5("b.h5", parts[1])
+    write_v73("c.mat", u=parts[2])
+    flags = "--rank 6 -o model --json"
+    # With no memory to load anything, the files must be read in blocks.
+    found = json.loads(
+        run(f"fit a.npy b.h5 c.mat {flags} --max-gib 0" + " --transpose" * transposed)[0]
+    )
+    expected = json.loads(run(f"fit u.npy {flags}")[0])
+    assert found["indices"] == expected["indices"]
+    assert found["interpolation_error"] == pytest.approx(expected["interpolation_error"])
 
 
 def test_the_export_follows_the_documented_matlab_formula(data, run):

@@ -22,6 +22,8 @@ from oracles import (
 )
 
 import wdeim
+from wdeim._backend import control, linalg, rows
+from wdeim._kernels import pivoting
 
 TIMES = np.array([0.0, 0.1, 0.3])
 
@@ -329,6 +331,27 @@ def test_the_whole_pipeline_is_differentiable(rng):
         return states.expand(rom.solve(states.coefficients(np.ones(20)), TIMES).states).sum()
 
     assert_gradients(loss, gaussian(rng, 20, 6), rng, 1e-5)
+
+
+def test_large_arrays_on_a_cpu_take_the_host_shortcuts(rng):
+    snapshots = gaussian(rng, 50_000, 100)
+    values = wdeim.pod(jnp.asarray(snapshots), rank=5).singular_values
+    assert isinstance(values, jax.Array)
+    assert_close(values, np.linalg.svd(snapshots, compute_uv=False)[:5], 1e-13)
+
+
+@pytest.mark.parametrize("route", ["randomized", "gram"])
+def test_the_code_for_accelerators_gives_the_same(rng, monkeypatch, route):
+    for module in (control, linalg, rows):
+        monkeypatch.setattr(module, "is_in_host_memory", lambda x: False)
+    monkeypatch.setattr(pivoting, "_CANDIDATE_ENTRIES", 2**9)
+    snapshots = with_spectrum(rng, 1200, 240, 0.5 ** np.arange(240) + 1e-3 * (route == "gram"))
+    weight = graded_mass(rng, 1200)
+    mine, theirs = (
+        wdeim.deim(wdeim.pod(x, weight, rank=10)) for x in (jnp.asarray(snapshots), snapshots)
+    )
+    assert mine.basis.method == route and np.array_equal(mine.indices, theirs.indices)
+    assert_close(mine.basis.modes, theirs.basis.modes, 1e-10)
 
 
 def test_moving_between_backends(problem):

@@ -203,6 +203,7 @@ def test_ambiguous_text_is_refused_until_an_option_settles_it(
         ("5,2,3\n4,(1.5),6\n", r"line 2, column 2 holds '\(1.5\)'"),
         ("a,b,c\n5.5,2,\n4,5,\n", r"column 3 \('c'\) is empty"),
         ("about 0.5\n4.5\n7\n", "line 1 .* can be a header"),
+        ("$1.5,2\n$4.5,5\n", r"line 1.*\$1.5"),
         ("~0.5\n4.5\n7\n", "line 1 .* can be a header"),
         ("#DIV/0!\n4.5\n7\n", "line 1 .* can be a header"),
         ("5.5;2\n1,5;6\n", "mixes decimal marks"),

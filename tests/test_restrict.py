@@ -1,5 +1,5 @@
 import gc
-import weakref
+import types
 
 import jax
 import jax.numpy as jnp
@@ -174,7 +174,6 @@ def test_pde_right_hand_sides(name):
 
 def test_nothing_of_the_full_size_is_left():
     coefficients = np.linspace(1, 2, 100_000)
-    alive = weakref.ref(coefficients)
 
     def f(x, network, c=coefficients):
         hidden = jax.nn.relu(jnp.stack([x, jnp.roll(x, 1)], axis=1) @ network["in"])
@@ -188,9 +187,23 @@ def test_nothing_of_the_full_size_is_left():
     assert_close(g(x[inputs], network), f(x, network)[np.array([5, 99_999])], 1e-13)
     text = jax.jit(g).lower(x[inputs], network).as_text()
     assert "<100000x" not in text and "<2x" in text
-    del f, coefficients, x
-    gc.collect()
-    assert alive() is None
+    assert 400 <= largest_array_held_by(g) <= 10_000
+
+
+def largest_array_held_by(function):
+    seen, pending, largest = set(), [function], 0
+    while pending:
+        item = pending.pop()
+        if id(item) in seen or isinstance(item, type | types.ModuleType):
+            continue
+        seen.add(id(item))
+        if isinstance(item, np.ndarray | jax.Array):
+            largest = max(largest, item.size, np.size(getattr(item, "base", None)))
+        elif isinstance(item, types.FunctionType):
+            pending += [item.__closure__, item.__defaults__, item.__dict__]
+        else:
+            pending += gc.get_referents(item)
+    return largest
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,9 @@ import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from .arrays import Array, is_jax, is_traced, namespace
+import numpy as np
+
+from .arrays import Array, is_in_host_memory, is_jax, is_traced, like, namespace
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -90,6 +92,22 @@ def fused(function: Callable[Params, Result]) -> Callable[Params, Result]:
     @functools.wraps(function)
     def wrapper(*args: Params.args, **kwargs: Params.kwargs) -> Result:
         return (_jit(function) if is_jax(args[0]) else function)(*args, **kwargs)
+
+    return wrapper
+
+
+def with_host_blas(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a product that reduces a large JAX array on a CPU, use NumPy on the same memory.
+
+    XLA has no symmetric product there, and is slow with a transposed left operand.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*arrays: Array) -> Array:
+        given = [x for x in arrays if x is not None]
+        if not (all(map(is_in_host_memory, given)) and max(x.size for x in given) > 2**22):
+            return function(*arrays)
+        return like(function(*(x if x is None else np.asarray(x) for x in arrays)), arrays[0])
 
     return wrapper
 

@@ -22,7 +22,7 @@ from .arrays import (
     numpy_dtype,
     place,
 )
-from .control import fused
+from .control import fused, with_host_blas
 
 
 def conj(x: Array) -> Array:
@@ -56,6 +56,7 @@ def squared_row_norms(x: Array) -> Array:
     return namespace(x).sum(abs2(x), axis=1)
 
 
+@with_host_blas
 @fused
 def adjoint_times(a: Array, b: Array) -> Array:
     """aᴴb, without a transposed copy of a tall `a`."""

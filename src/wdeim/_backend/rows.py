@@ -28,7 +28,7 @@ from .arrays import (
     small,
 )
 from .control import fused
-from .linalg import adjoint_times, thin_product
+from .linalg import adjoint_times, squared_row_norms, thin_product
 from .sparse import SparseMatrix, halo, host_product
 
 Kernel = Callable[..., Array]
@@ -183,6 +183,18 @@ def inner(a: Array, b: Array) -> Array:
     if is_distributed(b) or is_stored(b):
         return fold_rows(_reversed_inner, b, a)
     return fold_rows(adjoint_times, a, b)
+
+
+def sum_of_squares(a: Array) -> Array:
+    """The squared Frobenius norm, as a small scalar."""
+    if _is_plain(a):
+        return np.vdot(a.ravel("K"), a.ravel("K")).real
+    return small(fold_rows(_sum_of_squares, a))
+
+
+@fused
+def _sum_of_squares(block: Array) -> Array:
+    return namespace(block).sum(squared_row_norms(block))
 
 
 def scale_rows(a: Array, factors: Array) -> Array:

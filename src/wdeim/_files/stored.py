@@ -31,13 +31,10 @@ class StoredMatrix:
 
     def __getitem__(self, key: Any) -> Array:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        first, last, step = columns.indices(self.shape[1])
-        if step != 1:
-            raise IndexError("a stored matrix is read by contiguous ranges of columns")
         pieces = []
         for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
-            if start < last and first < stop:
-                own = slice(int(max(first, start) - start), int(min(last, stop) - start))
+            own = _within(columns, int(start), int(stop), self.shape[1])
+            if own is not None:
                 pieces.append(
                     as_numbers(part[own, rows]).T if self._flipped else as_numbers(part[rows, own])
                 )
@@ -48,3 +45,16 @@ class StoredMatrix:
 
     def __repr__(self) -> str:
         return f"<stored matrix {self.shape} of {self.dtype}>"
+
+
+def _within(columns: Any, start: int, stop: int, count: int) -> Any:
+    """The columns that fall in one part, in its own numbering; None if there are none."""
+    if isinstance(columns, slice) and columns.step in (None, 1):
+        first, last, _ = columns.indices(count)
+        first, last = max(first, start), min(last, stop)
+        return slice(first - start, last - start) if first < last else None
+    wanted = np.atleast_1d(np.arange(count)[columns])
+    if (np.diff(wanted) <= 0).any():
+        raise IndexError("the columns of a stored matrix are read in increasing order")
+    own = wanted[(wanted >= start) & (wanted < stop)] - start
+    return own if own.size else None

@@ -194,6 +194,9 @@ def _has_labels(rows: list[_Row], options: TextOptions) -> bool:
         return bool(options.index_column)
     if len(rows) < 2 or any(not row.cells[0] or _is_value(row.cells[0]) for row in rows):
         return False
+    # Numbers with a unit or a currency sign are damaged data, not labels.
+    if any(re.search(r"^\W*\d+\W*$|\d[.,]\d", row.cells[0]) for row in rows):
+        return False
     if _SUMMARY.match(rows[-1].cells[0]):
         raise ValueError(
             f"line {rows[-1].line} is a summary ({rows[-1].cells[0]!r}), not data; delete it"
@@ -233,7 +236,8 @@ def _numbers(row: _Row, comma: bool, margin: int) -> Array:
             cause = f"holds {original[:30]!r}, which is not a number" if original else "is empty"
             if re.search(r"\d[,.' ]\d", original) and _is_value(original):
                 cause += " (the file mixes decimal marks, or has thousands separators)"
-            raise ValueError(f"line {row.line}, column {column} {cause}; put a plain number there")
+            remedy = "put a plain number there" + ", or pass --index-column" * (column == 1)
+            raise ValueError(f"line {row.line}, column {column} {cause}; {remedy}")
         values.append(value)
     return np.array(values)
 

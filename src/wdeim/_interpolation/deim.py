@@ -157,7 +157,7 @@ def pseudoinverse(matrix: Array) -> Array:
 
 def _orthonormal_in_order(modes: Array) -> Array:
     """Q of a thin QR. The order of the columns matters to greedy DEIM."""
-    tall, mixing, r = orthogonalize(in_safe_range(modes, "modes")[0])
+    tall, mixing, r = orthogonalize(in_safe_range(modes, "modes"))
     return times(tall, mixing @ namespace(r).linalg.qr(r)[0])
 
 

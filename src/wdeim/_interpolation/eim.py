@@ -64,7 +64,7 @@ def eim(
     limit = min(*data.shape, size if rank is None else as_count(rank, "rank"))
     tolerance = max(0.0 if rtol is None else as_number(rtol, "rtol", 0, 1), 64 * eps(data))
     constraints.require_room(max(constraints.forced.size, 1), size)
-    rows, vectors = _greedy(in_safe_range(data, "snapshots")[0], constraints, limit, tolerance)
+    rows, vectors = _greedy(in_safe_range(data, "snapshots"), constraints, limit, tolerance)
     if rank is not None and not rtol and rows.size < rank:
         warn(f"rank={rank} was asked for, but the snapshots have numerical rank {rows.size}")
     points = rows.size if points is None else as_count(points, "points", least=rows.size)

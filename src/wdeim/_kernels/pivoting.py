@@ -70,18 +70,15 @@ def _downdate(block: Array, norms: Array, directions: Array) -> Array:
     return norms - squared_row_norms(thin_product(block, adjoint(directions)))
 
 
-def pivot_rows(a: Array, count: int, forced: Array = None, norms: Array = None) -> Array:
+def pivot_rows(a: Array, count: int, forced: Array = None) -> Array:
     """Greedily pick `count` distinct rows of `a`, each farthest from the span of those before.
 
-    `forced` are independent rows to start with; `norms` are the squared row norms, if known.
+    `forced` are independent rows to start with.
     """
     staged = is_traced(a)
     xp = namespace(a) if staged else np
     pivots = _start(a, count, forced, xp)
-    if pivots.done:
-        norms = residual_norms(a, pivots.directions[: pivots.done])
-    elif norms is None:
-        norms = residual_norms(a)
+    norms = residual_norms(a, pivots.directions[: pivots.done] if pivots.done else None)
     size = candidate_count(a, count)
 
     def pick(search: _Search) -> _Search:

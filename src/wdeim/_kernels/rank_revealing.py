@@ -11,10 +11,10 @@ from .._backend.autodiff import constant
 from .._backend.control import full_precision, put
 from .._backend.linalg import adjoint_times, r_factor, squared_row_norms
 from .._backend.records import Record
-from .._backend.rows import map_rows, take_rows
+from .._backend.rows import map_rows, sum_of_squares, take_rows
 from .._checks import as_count, as_matrix, as_number, require_finite
-from .pivoting import pivot_rows, residual_norms
-from .scaling import largest_entry, safe_factor
+from .pivoting import pivot_rows
+from .scaling import is_safe, largest_entry, safe_factor
 from .swapping import swap_rows
 
 
@@ -84,11 +84,11 @@ def _factorize(a: Any, rank: int | None, eta: float | None) -> PivotedQR:
     if count > min(a.shape):
         raise ValueError(f"rank is {count}, but a has shape {a.shape}; use at most {min(a.shape)}")
     require_finite(a, "a")
-    columns, norms = in_safe_range(constant(a).T, "a")
+    columns = in_safe_range(constant(a).T, "a")
     if a.shape[0] > 2 * a.shape[1]:
         # R has the lengths and angles of the columns, in far fewer entries.
-        columns, norms = r_factor(columns.T).T, None
-    pivots = pivot_rows(columns, count, norms=norms)
+        columns = r_factor(columns.T).T
+    pivots = pivot_rows(columns, count)
     if eta is not None:
         found = independent_rows(small(take_rows(columns, pivots)))
         if known(found < count):
@@ -102,19 +102,16 @@ def _factorize(a: Any, rank: int | None, eta: float | None) -> PivotedQR:
     return PivotedQR(q, xp.concat([leading, trailing], axis=1), permutation)
 
 
-def in_safe_range(a: Array, name: str) -> tuple[Array, Array]:
-    """A finite matrix, rescaled if its squares need it, and its squared row norms."""
+def in_safe_range(a: Array, name: str) -> Array:
+    """A finite matrix, rescaled if its squares need it."""
     if is_traced(a):
-        a = a * safe_factor(largest_entry(a))
-        return a, residual_norms(a)
+        return a * safe_factor(largest_entry(a))
     with np.errstate(over="ignore", invalid="ignore"):
-        norms = residual_norms(a)
-    peak = small(namespace(norms).max(norms))
-    if 0 < peak < np.inf and safe_factor(peak) is None:
-        return a, norms
+        if is_safe(sum_of_squares(a) ** 0.5):
+            return a
     require_finite(a, name)
-    a = map_rows(_multiplied, a, shared=(safe_factor(largest_entry(a)) or 1.0,))
-    return a, residual_norms(a)
+    factor = safe_factor(largest_entry(a))
+    return a if factor is None else map_rows(_multiplied, a, shared=(factor,))
 
 
 def _multiplied(block: Array, factor: float) -> Array:

@@ -20,6 +20,11 @@ def _largest_entry(block: Array, row_scales: Array) -> Array:
     return xp.max(xp.abs(scaled(block, row_scales)))
 
 
+def is_safe(magnitude: Array) -> bool:
+    """Whether a concrete magnitude is positive, finite and in no need of rescaling."""
+    return bool(0 < magnitude < math.inf) and safe_factor(magnitude) is None
+
+
 def safe_factor(magnitude: Array) -> Array:
     """A power of two that brings a magnitude near 1, or None if it is safe as it is."""
     if is_traced(magnitude):

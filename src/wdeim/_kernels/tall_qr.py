@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backend.arrays import Array, eps, is_traced, known, like, namespace, small
-from .._backend.control import fused
+from .._backend.control import fused, with_host_blas
 from .._backend.linalg import adjoint, adjoint_times, r_factor, real
 from .._backend.rows import fold_rows, scaled, times
 
@@ -31,6 +31,7 @@ def gram(a: Array, row_scales: Array = None) -> Array:
     return small(fold_rows(block_gram, a, like(row_scales, a)))
 
 
+@with_host_blas
 @fused
 def block_gram(block: Array, row_scales: Array) -> Array:
     block = scaled(block, row_scales)

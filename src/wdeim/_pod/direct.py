@@ -6,9 +6,10 @@ import functools
 
 import numpy as np
 
-from .._backend.arrays import Array, is_traced, like, namespace, small
+from .._backend.arrays import Array, is_traced, like, namespace, precision, small
 from .._backend.linalg import adjoint, adjoint_times, hermitian_part, r_factor
 from .._backend.rows import scaled, times
+from .._kernels.scaling import largest_entry
 from .._kernels.tall_qr import merge_r_factors
 from .._weights.validation import indefinite
 from .._weights.weighted_qr import weighted_qr
@@ -57,7 +58,12 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
     rows, columns = snapshots.shape
     if rows < columns:
         return _by_wide_gram(snapshots, truncation, insist)
-    squares, vectors = _eigenpairs(snapshots.gram(), snapshots.eps)
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = snapshots.gram()
+    # Only data that no pass has checked and rescaled can fail this.
+    if not (insist or largest_entry(products) < np.finfo(precision(products)).max ** 0.5):
+        return None
+    squares, vectors = _eigenpairs(products, snapshots.eps)
     squares = squares.astype(np.float64)
     values = np.sqrt(squares)
     noise = _gram_noise(snapshots, squares)

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._backend.arrays import Array, is_stored, like, namespace, small
 from .._backend.linalg import abs2, adjoint, adjoint_times, squared_row_norms
-from .._backend.rows import times
+from .._backend.rows import scaled, take_rows, times
+from .._kernels.scaling import is_safe
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
 from .truncation import Truncation, allowed_errors, tail_energies
@@ -54,6 +55,22 @@ def forecast(sketch: Array, width: int) -> Forecast:
     rest = float(small(xp.sum(squared_row_norms(sketch - left @ core))))
     vectors, values, _ = xp.linalg.svd(adjoint(core), full_matrices=False)
     return Forecast(small(values), small(vectors), rest, sketch.shape[0])
+
+
+def decays_slowly(
+    snapshots: Snapshots, truncation: Truncation, width: int, sketch_rows: int
+) -> bool:
+    """Whether a few rows already show that `width` vectors will not do, and a Gram matrix will."""
+    rows = np.linspace(0, snapshots.shape[0] - 1, 2 * width).astype(int)
+    scales = None if snapshots.scales is None else take_rows(snapshots.scales, rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sample = small(scaled(take_rows(snapshots.data, rows), scales))
+    if not is_safe(np.abs(sample).max()):
+        return False
+    squares = np.maximum(np.linalg.eigvalsh(sample @ adjoint(sample))[::-1], 0)
+    guess = Forecast(np.sqrt(squares[:width]), None, squares[width:].sum(), sketch_rows)
+    resolved = guess.needed(snapshots, truncation)[-1] > snapshots.eps**0.25 * guess.values[0]
+    return bool(resolved) and guess.width(snapshots, truncation) is None
 
 
 def by_sketch(

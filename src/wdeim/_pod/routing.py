@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from .._backend.arrays import Array, is_stored
+from .._backend.arrays import Array, is_distributed, is_stored
 from .._weights.forms import Form
 from .direct import by_gram, by_svd
-from .randomized import PROBES, by_sketch, forecast
+from .randomized import PROBES, by_sketch, decays_slowly, forecast
 from .ritz import Decomposition
 from .snapshots import Snapshots, survey
 from .truncation import Truncation
@@ -29,6 +29,13 @@ def decompose(
 
     insist = method == "randomized"
     width = _widest_subspace(data, truncation, insist)
+    if not (insist or center or is_stored(data) or is_distributed(data)) and form.is_diagonal:
+        # The Gram matrix shows NaN and overflow by itself, so it needs no pass before it.
+        unread = Snapshots(data, form, form.scales(data))
+        if rows >= columns and decays_slowly(unread, truncation, width, _SKETCH_ROWS):
+            result = by_gram(unread, truncation, insist=False)
+            if result is not None:
+                return unread, result
     # The sketch has n columns, so it must be short if there are very many snapshots.
     sketch_rows = max(min(_SKETCH_ROWS, rows // 2, rows * width // (4 * columns)), 2 * width, 16)
     snapshots, sketch = survey(data, form, center, sketch_rows)

@@ -79,7 +79,7 @@ def choose_rows(
     eta = as_number(eta, "eta", 1.0)
     constraints.require_room(points, size)
     forced, priorities = constraints
-    modes, norms = in_safe_range(constant(modes), "modes")
+    modes = in_safe_range(constant(modes), "modes")
     preferred = scale_rows(modes, priorities)
     count = min(points, rank)
     spanning = _spanning_subset(modes, forced)
@@ -94,7 +94,7 @@ def choose_rows(
     elif method == "deim":
         indices = greedy_rows(preferred, count, spanning)
     else:
-        indices = pivot_rows(preferred, count, spanning, norms if priorities is None else None)
+        indices = pivot_rows(preferred, count, spanning)
     rows = _require_full_rank(preferred, indices, constraints)
     if method == "srrqr" and spanning.shape[0] < count:
         indices = swap_rows(preferred, indices, eta, locked=spanning.shape[0])

@@ -2,6 +2,7 @@
 
 Entries are flat indices into an array. A rule gives a `Step`, whose `compute` receives each of
 its `reads` as an array of the shape of those indices, and returns the wanted entries as a vector.
+`compute` must not close over a `Value`, which would keep the full-size program alive.
 """
 
 from __future__ import annotations
@@ -165,8 +166,8 @@ def reduction(operation: Operation, output: Value, wanted: Array) -> Step:
     (operand,), axes = operation.inputs, operation.params["axes"]
     kept = [axis for axis in range(len(operand.shape)) if axis not in axes]
     table = _fibres(operand.shape, kept, _coordinates(output, wanted), axes, wanted.size)
-    reduce = _REDUCTIONS[operation.name]
-    return Step([(operand, table)], lambda values: reduce(values, axis=0).astype(output.dtype))
+    reduce, dtype = _REDUCTIONS[operation.name], output.dtype
+    return Step([(operand, table)], lambda values: reduce(values, axis=0).astype(dtype))
 
 
 def cumulative(operation: Operation, output: Value, wanted: Array) -> Step:
@@ -192,7 +193,8 @@ def contraction(operation: Operation, output: Value, wanted: Array) -> Step:
         reads.append(
             (operand, _fibres(operand.shape, [*batch, *free], shared + mine, axes, wanted.size))
         )
-    return Step(reads, lambda left, right: _total(left * right).astype(output.dtype))
+    dtype = output.dtype
+    return Step(reads, lambda left, right: _total(left * right).astype(dtype))
 
 
 def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
@@ -218,11 +220,12 @@ def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
         source.append(np.clip(index, 0, image.shape[axis] - 1))
     pixels = _flat(image.shape, image_axes, source) + 0 * inside
     taps = _flat(kernel.shape, kernel_axes, [feature, channel, *offsets]) + 0 * inside
+    dtype = output.dtype
     if inside.any():
         pixels = np.where(inside, pixels, pixels[inside][0])
     return Step(
         [(image, pixels), (kernel, taps)],
-        lambda x, w: _total(jnp.where(inside, x, jnp.zeros((), x.dtype)) * w).astype(output.dtype),
+        lambda x, w: _total(jnp.where(inside, x, jnp.zeros((), x.dtype)) * w).astype(dtype),
     )
 
 

@@ -188,7 +188,9 @@ def inner(a: Array, b: Array) -> Array:
 def sum_of_squares(a: Array) -> Array:
     """The squared Frobenius norm, as a small scalar."""
     if _is_plain(a):
-        return np.vdot(a.ravel("K"), a.ravel("K")).real
+        # Not BLAS: NumPy's threads would keep spinning against SciPy's in a following LU.
+        entries = a.ravel("K").view(a.real.dtype)
+        return np.einsum("i,i", entries, entries)
     return small(fold_rows(_sum_of_squares, a))
 
 

@@ -62,7 +62,8 @@ def npz_variables(archive: zipfile.ZipFile) -> list[Variable]:
 
 def mat_variables(path: Path) -> list[Variable]:
     def load(name: str) -> Any:
-        return checked_sparse(scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name])
+        found = scipy.io.loadmat(path, variable_names=[name], appendmat=False, spmatrix=False)
+        return checked_sparse(found[name])
 
     # MATLAB may store a double in one byte, and then compress that.
     held = 8 * MAX_COMPRESSION * path.stat().st_size

@@ -15,14 +15,14 @@ from ._interpolation.eim import eim
 from ._interpolation.estimator import Estimator
 from ._interpolation.interpolant import ErrorSplit, Interpolant
 from ._kernels.rank_revealing import PivotedQR, pivoted_qr, strong_rrqr
+from ._models.model import Model
+from ._models.terms import NonlinearTerm, Pointwise, Source, Stencil
 from ._pod.basis import Basis
 from ._pod.incremental import IncrementalPOD
 from ._pod.pod import pod
 from ._progress import progress
-from ._rom.model import Model
-from ._rom.projection import reduce
-from ._rom.reduced import ReducedModel, Solution
-from ._rom.terms import NonlinearTerm, Pointwise, Source, Stencil
+from ._reduction.projection import reduce
+from ._reduction.reduced import ReducedModel, Solution
 from ._selection.select import select
 from ._version import __version__
 from ._weights.fields import balance_fields, field_errors

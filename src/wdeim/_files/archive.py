@@ -13,10 +13,10 @@ import scipy.sparse.linalg
 
 from .._backend.arrays import Array
 from .._checks import require_type
-from .._rom.model import Model
-from .._rom.projection import beside_term, sample_term
-from .._rom.sampled import ByIdentity
-from .._rom.terms import NonlinearTerm, Pointwise, Source, Stencil
+from .._models.model import Model
+from .._models.sampled import ByIdentity
+from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil
+from .._reduction.projection import beside_term, sample_term
 from .._version import __version__
 from .._weights.operators import OnHost
 from .atomic import replacing

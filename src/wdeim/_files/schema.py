@@ -13,10 +13,10 @@ from .._backend.records import assemble
 from .._backend.sparse import SparseMatrix
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
+from .._models.sampled import Forcing, SampledFunction, SampledStencil
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
-from .._rom.reduced import ReducedModel
-from .._rom.sampled import Forcing, SampledFunction, SampledStencil
+from .._reduction.reduced import ReducedModel
 from .._weights import forms
 from .._weights.operators import OperatorForm
 from .._weights.weight import Weight

@@ -24,12 +24,12 @@ from .._backend.records import arrays_in, map_arrays
 from .._backend.rows import inner, take_rows
 from .._checks import as_indices, require_type
 from .._interpolation.interpolant import Interpolant, sampled_mean
+from .._models.model import Model
+from .._models.sampled import ByIdentity, Forcing, SampledFunction, SampledStencil, SampledTerm
+from .._models.terms import Pointwise, Stencil, sampled_rows
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms
-from .model import Model
 from .reduced import ReducedModel
-from .sampled import ByIdentity, Forcing, SampledFunction, SampledStencil, SampledTerm
-from .terms import Pointwise, Stencil, sampled_rows
 
 
 @full_precision

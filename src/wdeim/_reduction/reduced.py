@@ -34,9 +34,9 @@ from .._checks import (
     require_finite,
     warn,
 )
+from .._models.sampled import ByIdentity
+from .._solvers.newton import Newton
 from .dynamics import Dynamics, ReducedSystem
-from .newton import Newton
-from .sampled import ByIdentity
 from .solver import Plan, run, warn_if_looped
 from .steppers import STEPPERS, USES_NEWTON
 

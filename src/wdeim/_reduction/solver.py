@@ -14,8 +14,8 @@ from .._backend.callbacks import Batcher
 from .._backend.control import for_loop, full_precision, is_compiled, scan
 from .._backend.tiles import Spread, default_tile, map_tiles
 from .._checks import warn
+from .._solvers.newton import Newton
 from .dynamics import Dynamics, ReducedSystem
-from .newton import Newton
 from .steppers import STEPPERS, USES_NEWTON, Step
 
 # A state that has grown by this factor has diverged, even if it is still finite.

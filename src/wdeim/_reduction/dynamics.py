@@ -10,8 +10,8 @@ from .._backend.callbacks import Batcher, Role
 from .._backend.control import is_compiled
 from .._backend.linalg import identity
 from .._backend.records import Record, static
-from .newton import as_real, from_real, real_matrices
-from .sampled import Forcing, SampledStencil, SampledTerm
+from .._models.sampled import Forcing, SampledStencil, SampledTerm
+from .._solvers.newton import as_real, from_real, real_matrices
 
 
 class ReducedSystem(Record):

@@ -7,8 +7,8 @@ from typing import Any
 
 from .._backend.arrays import Array
 from .._backend.linalg import identity, solve_each
+from .._solvers.newton import Newton
 from .dynamics import Dynamics
-from .newton import Newton
 
 Step = Callable[[Any, Array], Array]
 # The diagonal entry that makes the two-stage methods L-stable.

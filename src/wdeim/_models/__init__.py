@@ -1,0 +1,1 @@
+"""The full model and its kinds of term. Knows nothing of bases."""

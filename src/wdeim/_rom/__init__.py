@@ -1,1 +1,0 @@
-"""Reduced models: description, Galerkin projection and batched solvers."""

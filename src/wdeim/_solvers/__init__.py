@@ -1,0 +1,1 @@
+"""Solvers for batches of small systems. Knows nothing of the full size."""

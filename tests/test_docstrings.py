@@ -19,7 +19,7 @@ def public_objects():
             if not callable(item):
                 continue
             yield f"{module.__name__}.{name}", item
-            if inspect.isclass(item):
+            if inspect.isclass(item) and not issubclass(item, int):
                 for member, value in inspect.getmembers(item):
                     if not member.startswith("_") and (
                         callable(value) or isinstance(value, property)

@@ -22,8 +22,10 @@ from ._pod.incremental import IncrementalPOD
 from ._pod.pod import pod
 from ._progress import progress
 from ._reduction.projection import reduce
-from ._reduction.reduced import ReducedModel, Solution
+from ._reduction.reduced import ReducedModel
+from ._reduction.solution import Solution
 from ._selection.select import select
+from ._solvers.status import Status
 from ._version import __version__
 from ._weights.fields import balance_fields, field_errors
 from ._weights.weight import Weight
@@ -42,6 +44,7 @@ __all__ = [
     "ReducedModel",
     "Solution",
     "Source",
+    "Status",
     "Stencil",
     "Weight",
     "__version__",

@@ -33,6 +33,10 @@ def is_in_host_memory(x: Array) -> bool:
     return is_jax(x) and not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
 
 
+def on_gpu(x: Array) -> bool:
+    return is_cupy(x) or (is_jax(x) and sys.modules["jax"].default_backend() != "cpu")
+
+
 def is_traced(*arrays: object) -> bool:
     """Whether any array is a JAX tracer, whose values Python cannot branch on."""
     jax = sys.modules.get("jax")
@@ -104,6 +108,13 @@ def is_complex(x: Array) -> bool:
     return (x.dtype if type(x) is np.ndarray else numpy_dtype(x)).kind == "c"
 
 
+def is_discrete(x: Array) -> bool:
+    """Whether `x` holds integers, Booleans or JAX's random keys, which have no precision."""
+    if is_jax(x) and not isinstance(x.dtype, np.dtype):
+        return True
+    return numpy_dtype(x).kind in "biu"
+
+
 def floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type that data is computed in: integers become double, half becomes single."""
     if dtype.kind in "biu":
@@ -132,11 +143,35 @@ def astype(x: Array, dtype: Any) -> Array:
     return xp.astype(x, getattr(xp, np.dtype(dtype).name))
 
 
+def copied(x: Array) -> Array:
+    """An array that can be edited without a change to `x`."""
+    if isinstance(x, (np.ndarray, np.generic)):
+        return x.copy()
+    return x if is_jax(x) else namespace(x).asarray(x, copy=True)
+
+
+def filled(shape: int | tuple[int, ...], value: bool | float, reference: Array) -> Array:
+    """A constant array beside `reference`: Boolean, of integers, or else of the same type."""
+    xp = namespace(reference)
+    options = {} if is_jax(reference) else {"device": reference.device}
+    if isinstance(value, float):
+        return xp.full(shape, value, dtype=reference.dtype, **options)
+    return xp.full(shape, value, dtype=xp.bool if isinstance(value, bool) else xp.int32, **options)
+
+
+def counting(stop: int, reference: Array) -> Array:
+    """0, 1, …, stop − 1, beside `reference`."""
+    xp = namespace(reference)
+    return xp.arange(
+        stop, dtype=xp.int32, **{} if is_jax(reference) else {"device": reference.device}
+    )
+
+
 def with_precision(x: Array, real: np.dtype[Any]) -> Array:
     """Cast floats to the given precision; complex stays complex, and integers are untouched."""
-    kind = numpy_dtype(x).kind
-    if kind in "biu":
+    if is_discrete(x):
         return x
+    kind = numpy_dtype(x).kind
     return astype(x, np.promote_types(real, np.complex64) if kind == "c" else real)
 
 
@@ -193,6 +228,26 @@ def like(x: Array, reference: Array) -> Array:
     return place(with_precision(x, precision(reference)), reference)
 
 
+def finest(x: Array, reference: Array) -> Array:
+    """`x` beside `reference`, in double precision if that library has it."""
+    return astype(place(x if is_device_array(x) else astype(x, np.float64), reference), np.float64)
+
+
+def plain_vectors(dtype: Any, *values: Any) -> list[Array] | None:
+    """NumPy vectors of the type, or None, as they are; lists of floats as such vectors.
+
+    If there is anything else among the values, the result is None.
+    """
+    vectors = []
+    for x in values:
+        if type(x) in (list, tuple) and all(isinstance(item, (float, int)) for item in x):
+            x = np.array(x, dtype=np.finfo(dtype).dtype)
+        if x is not None and not (type(x) is np.ndarray and x.ndim == 1 and x.dtype == dtype):
+            return None
+        vectors.append(x)
+    return vectors
+
+
 def common(*arrays: Array) -> list[Array]:
     """Bring operands together. Arrays on a device decide the place and the precision."""
     given = [x for x in arrays if x is not None]
@@ -226,7 +281,7 @@ def convert(x: Array, backend: str, real: np.dtype[Any] | None = None) -> Array:
     if backend == "cupy":
         return _import_cupy().asarray(x)
     jax = optional_import("jax", "jax")
-    if x.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype:
+    if not is_discrete(x) and jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype:
         raise ValueError(
             f"JAX would round this {x.dtype} data to single precision; call "
             "jax.config.update('jax_enable_x64', True) first, or pass precision='single'"

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, eps, is_array, is_jax, is_traced, like, namespace
+from .arrays import Array, is_array, is_jax, is_traced, namespace
 from .control import full_precision
-from .linalg import solve_each
+from .linalg import identity, solve_each
 
 
 def constant(tree: Any) -> Any:
     """The same values, through which no derivative flows."""
-    if "jax" not in sys.modules:
+    if "jax" not in sys.modules or type(tree) in (float, np.ndarray):
         return tree
     jax = sys.modules["jax"]
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
@@ -33,20 +34,61 @@ def with_derivative(function: Any, rule: Any) -> Any:
     return wrapped
 
 
-def only_when_differentiated(function: Any, tree: Any, others: Any, default: Array) -> Array:
-    """`function(tree, others)` while a derivative with respect to `tree` is taken, else `default`.
+def with_member_derivatives(
+    solve: Callable[[Any, Any], tuple[Any, Any]],
+    retrace: Callable[[Any, Any], Any],
+    shared: Any,
+    columns: Any,
+    *,
+    smooth: bool,
+) -> tuple[Any, Any]:
+    """`solve(shared, columns)`, with derivatives in which failed members count as zero.
 
-    The result is a floating-point array that counts as a constant.
+    `solve` gives values (B, ...) and a report, whose first item tells which members succeeded.
+    `retrace` gives the same values in a way that can be differentiated; if `smooth`, so does
+    `solve`. The arrays in `columns` hold a member in each column.
     """
-    if not is_jax(default):
-        return default
-    arrays, rebuild = split_arrays((tree, constant(others)))
+    if not is_jax(columns[0]):
+        return solve(shared, columns)
+    jax = sys.modules["jax"]
+    xp, zero = jax.numpy, jax.custom_derivatives.SymbolicZero
+    arrays, rebuild = split_arrays(shared)
+    function = jax.custom_jvp(lambda arrays, columns: solve(rebuild(arrays), columns))
 
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        result = function(*rebuild(constant(primals[0])))
-        return result, namespace(result).zeros_like(result)
+    @full_precision
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals)
+        moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, zero)}
 
-    return with_derivative(lambda arrays, default: default, rule)(arrays, default)
+        def at(changed: dict[int, Array]) -> tuple[Any, Any]:
+            arrays_now, columns_now = structure.unflatten(
+                changed.get(*x) for x in enumerate(leaves)
+            )
+            return rebuild(arrays_now), columns_now
+
+        def masked(success: Array) -> dict[int, Array]:
+            # Transposed, this discards the NaN that a failed member puts into a gradient.
+            masks = {i: success.any() if i < len(arrays) else success for i in moving}
+            return {i: xp.where(masks[i], x, 0) for i, x in moving.items()}
+
+        if smooth and all(i >= len(arrays) for i in moving):
+            point = {i: leaves[i] for i in moving}
+            values, linear, report = jax.linearize(lambda x: solve(*at(x)), point, has_aux=True)
+            slopes = linear(masked(report[0]))
+        else:
+            # In what the members share, NaN would spoil the sum. So a healthy one stands in.
+            values, report = function(*primals)
+            healthy = xp.argmax(report[0])
+            for i in range(len(arrays), len(leaves)):
+                leaves[i] = xp.where(report[0], leaves[i], constant(leaves[i][:, healthy, None]))
+            point = {i: leaves[i] for i in moving}
+            slopes = jax.jvp(lambda x: retrace(*at(x)), (point,), (masked(report[0]),))[1]
+        slopes = jax.tree.map(lambda x: xp.where(report[0][:, None, None], x, 0), slopes)
+        constants = jax.tree.map(lambda x: zero(jax.typeof(x).to_tangent_aval()), report)
+        return (values, report), (slopes, constants)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(arrays, columns)
 
 
 def multiplier(matrix: Array) -> Callable[[Array], Array]:
@@ -85,30 +127,46 @@ def checkpoint(function: Any, *, staged: bool) -> Any:
     return sys.modules["jax"].checkpoint(function, prevent_cse=False) if staged else function
 
 
-def batched_jacobian(
-    function: Callable[[Array, int], Array], x: Array, scale: float = 0.0
-) -> Array:
-    """Jacobians (B, n, n) of a function that acts on each column of a real (n, B) matrix.
+def counted_loop(count: Array, limit: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`state = body(i, state)` for i < count ≤ limit, as a JAX loop that has a gradient.
 
-    `function(columns, copies)` is given `copies` batches side by side. Differences take steps
-    in proportion to each column, or to `scale` if that is larger.
+    It stores about 2√limit states. Under `vmap` the count is the largest one, so a pass beyond
+    a member's own count must change nothing.
     """
-    xp = namespace(x)
-    size, batch = x.shape
+    jax, length = sys.modules["jax"], math.isqrt(limit) + 1
+    count = _largest_under_vmap()(count)
+
+    def loop(first: Any, stride: int, inner: Any, state: Any) -> Any:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def once(i: Array, state: Any) -> Any:
+            index = first + i * stride
+            return jax.lax.cond(index < count, inner, lambda _, same: same, index, state)
+
+        return jax.lax.fori_loop(0, length, once, state)
+
+    return loop(0, length, lambda first, state: loop(first, 1, body, state), state)
+
+
+@functools.cache
+def _largest_under_vmap() -> Any:
+    """The identity; but a condition that `vmap` had batched would run both of its branches."""
+    largest = sys.modules["jax"].custom_batching.custom_vmap(lambda x: x)
+    largest.def_vmap(lambda size, batched, x: (largest(x.max()), False))
+    return largest
+
+
+def for_each_unit(function: Callable[[Array], Array], x: Array) -> Array:
+    """The stack of `function(e)` over the unit vectors e along the first of three axes of x."""
+    units = identity(x.shape[0], x)[:, :, None, None]
     if is_jax(x):
-        jax = sys.modules["jax"]
-        linear = jax.linearize(lambda y: function(y, 1), x)[1]
-        directions = xp.broadcast_to(xp.eye(size, dtype=x.dtype)[:, :, None], (size, size, batch))
-        return xp.permute_dims(jax.vmap(linear)(directions), (2, 1, 0))
-    norm = xp.max(xp.abs(x), axis=0)
-    step = eps(x) ** 0.5 * xp.where(norm > scale, norm, scale or 1.0)
-    shifted = x[:, None, :] + _unit_shifts(size, x) * step
-    values = xp.reshape(function(xp.reshape(shifted, (size, -1)), size + 1), (size, -1, batch))
-    return xp.permute_dims((values[:, 1:, :] - values[:, :1, :]) / step, (2, 0, 1))
+        return sys.modules["jax"].vmap(function)(units)
+    return namespace(x).stack([function(units[j, ...]) for j in range(x.shape[0])])
 
 
-def _unit_shifts(size: int, reference: Array) -> Array:
-    return like(np.eye(size, size + 1, k=1)[:, :, None], reference)
+def exact_slopes(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivatives of a JAX function along each unit vector of `for_each_unit`."""
+    linear = sys.modules["jax"].linearize(function, x)[1]
+    return for_each_unit(lambda unit: linear(namespace(x).broadcast_to(unit, x.shape)), x)
 
 
 def implicit_root(
@@ -120,17 +178,16 @@ def implicit_root(
 
     @full_precision
     def solve_linearized(linear: Any, right_side: Array) -> Array:
-        jacobians = batched_jacobian(lambda y, _: linear(y), namespace(guess).zeros_like(guess))
-        return solve_each(jacobians, right_side.T[:, :, None])[:, :, 0].T
+        xp = namespace(guess)
+        slopes = exact_slopes(lambda y: linear(y[:, 0]), xp.zeros_like(guess)[:, None])
+        return solve_each(xp.permute_dims(slopes, (2, 1, 0)), right_side.T[:, :, None])[:, :, 0].T
 
     custom_root = sys.modules["jax"].lax.custom_root
     return custom_root(residual, guess, lambda _, start: solve(start), solve_linearized)
 
 
-def compiled(function: Any, tree: Any, *, staged: bool) -> Any:
-    """`function(*tree)`, jit-compiled if staged. Leaves that are not arrays count as static."""
-    if not staged:
-        return function(*tree)
+def compiled(function: Any, tree: Any) -> Any:
+    """`function(*tree)`, jit-compiled. Leaves that are not operands count as static."""
     arrays, rebuild = split_arrays(tree)
     return _compiler()(function, rebuild, arrays)
 
@@ -152,7 +209,12 @@ class _Rebuild(tuple[Any, tuple[Any, ...]]):
         return structure.unflatten([next(remaining) if x is None else x for x in others])
 
 
+def is_operand(x: object) -> bool:
+    """Whether a leaf is data for a compiled program, as opposed to a part of its structure."""
+    return isinstance(x, float | complex) or is_array(x)
+
+
 def split_arrays(tree: Any) -> tuple[list[Array], _Rebuild]:
     leaves, structure = sys.modules["jax"].tree.flatten(tree)
-    others = tuple(None if is_array(x) else x for x in leaves)
-    return [x for x in leaves if is_array(x)], _Rebuild((structure, others))
+    others = tuple(None if is_operand(x) else x for x in leaves)
+    return list(filter(is_operand, leaves)), _Rebuild((structure, others))

@@ -119,6 +119,45 @@ def solve_each(matrices: Array, right_sides: Array) -> Array:
         return xp.where(singular, float("nan"), xp.linalg.solve(regular, right_sides))
 
 
+def invert_each(matrices: Array) -> Array:
+    """Inverses of (B, k, k) matrices, for `times_each`; a singular one gives non-finite values."""
+    xp = namespace(matrices)
+    unit = xp.broadcast_to(identity(matrices.shape[-1], matrices), matrices.shape)
+    # Solving for the rows makes a product with the inverse as accurate as a solve.
+    return solve_each(matrices.mT, unit).mT
+
+
+def times_each(matrices: Array, x: Array) -> Array:
+    """(B or 1, k, k) matrices times the columns of x (k, B), or times matrices (B, k, k)."""
+    if x.ndim == 3:
+        return matrices @ x
+    if matrices.shape[0] == 1:
+        return matrices[0, ...] @ x
+    products = (matrices @ x.T[:, :, None])[:, :, 0].T
+    # NumPy is slow on operands of unlike memory order.
+    return np.ascontiguousarray(products) if type(products) is np.ndarray else products
+
+
+def plus_times(x: Array, factor: Any, y: Array) -> Array:
+    """x + factor·y, in one new array of y's shape and type."""
+    result = factor * y
+    result += x
+    return result
+
+
+def column_products(x: Array, y: Array) -> Array:
+    """The real part of the inner product of each column of x with that of y."""
+    if type(x) is np.ndarray and x.dtype.kind == y.dtype.kind == "f":
+        return np.einsum("ij,ij->j", x, y)
+    return namespace(x).sum(real(conj(x) * y), axis=0)
+
+
+def largest_entries(x: Array) -> Array:
+    """The largest magnitude in each column."""
+    xp = namespace(x)
+    return abs(x).max(axis=0) if xp is np else xp.max(xp.abs(x), axis=0)
+
+
 def identity(size: int, reference: Array) -> Array:
     """The identity matrix with the type of `reference`, made on its device."""
     xp = namespace(reference)

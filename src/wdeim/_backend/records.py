@@ -126,6 +126,13 @@ def _register(tree_util: Any, cls: type[Record]) -> None:
         return assemble(cls, **dict(fields))
 
     tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    if not cls._static:
+        importlib.import_module("jax.export").register_pytree_node_serialization(
+            cls,
+            serialized_name=f"wdeim.{cls.__name__}",
+            serialize_auxdata=lambda statics: b"",
+            deserialize_auxdata=lambda data: (),
+        )
 
 
 class _AfterJaxImport:

@@ -10,27 +10,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _progress
-from .arrays import Array, is_cupy, is_jax, is_traced, namespace
+from .arrays import Array, is_jax, is_traced, namespace, on_gpu
 from .autodiff import split_arrays
 
 Columns = tuple[Array, ...]
+_TILES_PER_POOL = 32
 Batched = Callable[[Columns], tuple[Array, ...]]
 
 
 def default_tile(entries_per_member: int, reference: Array) -> int:
     """Members per tile: work arrays that fill the cache of a CPU, or 64 MB on a GPU."""
-    on_gpu = is_cupy(reference) or (
-        is_jax(reference) and sys.modules["jax"].default_backend() != "cpu"
-    )
     # Compiled loops have no overhead per operation to spread over a larger tile.
-    entries = 2**23 if on_gpu else 8_000 if is_jax(reference) else 32_000
+    entries = 2**23 if on_gpu(reference) else 8_000 if is_jax(reference) else 32_000
     return max(entries // entries_per_member, 8)
+
+
+def pool_size(tile: int, reference: Array) -> int:
+    """Members that are held at once, for a solver that draws its tiles from among them."""
+    return tile if on_gpu(reference) else _TILES_PER_POOL * tile
 
 
 def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ...]:
     """Apply a function from (n, B) arrays to (B, ...) arrays, `tile` members at a time.
 
-    Entries of the input and of the result may be None.
+    Entries of the input and of the result may be None. Where that holds for some tiles only, it
+    stands for NaN.
     """
     reference = next(x for x in columns if x is not None)
     batch = reference.shape[1]
@@ -46,13 +50,14 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
     xp = namespace(reference)
     results: list[Array] = []
     for members, part in parts:
-        results = results or [
-            x if x is None else xp.empty((batch, *x.shape[1:]), dtype=x.dtype, device=x.device)
-            for x in part
-        ]
-        for result, x in zip(results, part, strict=True):
+        results = results or [None] * len(part)
+        for i, x in enumerate(part):
             if x is not None:
-                result[members, ...] = x
+                if results[i] is None:
+                    blank = xp.nan if xp.isdtype(x.dtype, "real floating") else 0
+                    shape = (batch, *x.shape[1:])
+                    results[i] = xp.full(shape, blank, dtype=x.dtype, device=x.device)
+                results[i][members, ...] = x
     return tuple(results)
 
 

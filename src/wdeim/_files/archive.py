@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse.linalg
 
 from .._backend.arrays import Array
+from .._backend.identity import ByIdentity
 from .._checks import require_type
 from .._models.model import Model
-from .._models.sampled import ByIdentity
 from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil
 from .._reduction.projection import beside_term, sample_term
 from .._version import __version__

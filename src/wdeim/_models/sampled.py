@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, like, namespace
-from .._backend.callbacks import Arguments, Batcher, Role
+from .._backend.arrays import Array, copied, like, namespace
+from .._backend.callbacks import Arguments, Caller, Role
 from .._backend.records import Record, static
 
 
@@ -17,9 +17,9 @@ class SampledTerm(Record):
     def arguments(self, x: Array, mu: Array) -> Arguments:
         return (x, Role.STATE), (mu, Role.PARAMETERS)
 
-    def evaluate(self, x: Array, mu: Array, rows: int, batcher: Batcher) -> Array:
+    def evaluate(self, x: Array, mu: Array, rows: int, call: Caller) -> Array:
         try:
-            values = batcher("nonlinear", self.function, self.arguments(x, mu), x)
+            values = call("nonlinear", self.function, self.arguments(x, mu), x)
         except (ValueError, TypeError) as error:
             error.add_note(
                 "A nonlinear term sees the sampled rows only. If it uses an array with one entry "
@@ -46,19 +46,18 @@ class SampledStencil(SampledTerm):
     coefficients: tuple[Array, ...]
 
     def arguments(self, x: Array, mu: Array) -> Arguments:
-        xp = namespace(x)
         if self.width:
-            x = xp.reshape(x, (self.width, -1, x.shape[-1]))
+            x = namespace(x).reshape(x, (self.width, -1, x.shape[-1]))
         if self.present is not None:
-            x = xp.where(like(self.present, x)[..., None] > 0, x, self.fill)
-        per_row = ((like(c, x), Role.PER_ROW) for c in self.coefficients)
+            x = namespace(x).where(like(self.present, x)[..., None] > 0, x, self.fill)
+        per_row = [(like(c, x), Role.PER_ROW) for c in self.coefficients]
         return (x, Role.STATE), (mu, Role.PARAMETERS), *per_row
 
-    def slopes(self, x: Array, mu: Array, batcher: Batcher) -> Array:
+    def slopes(self, x: Array, mu: Array, call: Caller) -> Array:
         """The given derivative with respect to each needed entry, (n, B)."""
         xp = namespace(x)
         arguments = self.arguments(x, mu)
-        slopes = batcher("derivative", self.derivative, arguments, x)
+        slopes = call("derivative", self.derivative, arguments, x)
         shape = arguments[0][0].shape
         if slopes.ndim > 1 and slopes.shape[:-1] != shape[:-1]:
             raise ValueError(
@@ -70,8 +69,8 @@ class SampledStencil(SampledTerm):
         return xp.reshape(xp.broadcast_to(slopes, shape), x.shape)
 
     def __call__(self, x: Array, mu: Array) -> Array:
-        values = (value for value, _ in self.arguments(x[:, None], None))
-        return self.function(next(values)[..., 0], mu, *list(values)[1:])
+        state, _, *per_row = (value for value, _ in self.arguments(x[:, None], None))
+        return self.function(copied(state[..., 0]), mu, *map(copied, per_row))
 
 
 class SampledFunction(SampledTerm):
@@ -79,29 +78,6 @@ class SampledFunction(SampledTerm):
 
     rows: tuple[int, ...] | None = static()
     inputs: tuple[int, ...] | None = static()
-
-
-class ByIdentity:
-    """A callable that is hashable whatever it wraps, as static pytree fields must be."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, ByIdentity):
-            return False
-        # A bound method is a new object at each access.
-        parts = [
-            (getattr(f, "__func__", f), getattr(f, "__self__", None))
-            for f in (self.function, other.function)
-        ]
-        return all(a is b for a, b in zip(*parts, strict=True))
 
 
 class Forcing(Record):
@@ -112,10 +88,10 @@ class Forcing(Record):
     function: Any = static()
     name: str = static()
 
-    def evaluate(self, t: Any, mu: Array, batcher: Batcher) -> Array:
+    def evaluate(self, t: Any, mu: Array, call: Caller) -> Array:
         per_row = ((c, Role.PER_ROW) for c in self.coefficients)
-        arguments = (t, Role.SHARED), (mu, Role.PARAMETERS), *per_row
-        values = batcher(self.name, self.function, arguments, self.lift)
+        arguments = (t, Role.TIME), (mu, Role.PARAMETERS), *per_row
+        values = call(self.name, self.function, arguments, self.lift)
         values = values[None, :] if values.ndim == 1 else values
         if values.ndim != 2 or values.shape[0] != self.lift.shape[1]:
             raise ValueError(

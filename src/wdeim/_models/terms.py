@@ -18,11 +18,12 @@ from .._backend.arrays import (
     small,
     to_host,
 )
+from .._backend.identity import ByIdentity
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
 from .._checks import as_array, as_number, require_finite
-from .sampled import ByIdentity, SampledStencil
+from .sampled import SampledStencil
 
 
 @runtime_checkable

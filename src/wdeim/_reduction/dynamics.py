@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
-from .._backend.arrays import Array, namespace
-from .._backend.autodiff import batched_jacobian, multiplier
-from .._backend.callbacks import Batcher, Role
+from .._backend.arrays import Array, filled, is_complex, namespace
+from .._backend.autodiff import exact_slopes, multiplier
+from .._backend.callbacks import Caller, Role
 from .._backend.control import is_compiled
-from .._backend.linalg import identity
+from .._backend.members import take_members
 from .._backend.records import Record, static
 from .._models.sampled import Forcing, SampledStencil, SampledTerm
-from .._solvers.newton import as_real, from_real, real_matrices
+from .._solvers.system import add, as_real, from_real, real_matrices
+from .differences import difference_slopes
 
 
 class ReducedSystem(Record):
@@ -37,120 +40,192 @@ class ReducedSystem(Record):
 
 
 class Dynamics:
-    def __init__(self, system: ReducedSystem, mu: Array, batcher: Batcher) -> None:
-        self.system, self.mu, self.batcher = system, mu, batcher
-        self.xp = namespace(system.linear)
-        self.thetas = [self._theta(q, theta) for q, theta in enumerate(system._thetas)]
-        self.constant = None if system.offset is None else system.offset[:, None]
-        if system._affine_offsets is not None:
+    """A reduced model at the parameters mu (d, B): the `System` that the solvers are given."""
+
+    def __init__(self, model: ReducedSystem, mu: Array, call: Caller, exact: bool = False) -> None:
+        self.model, self.mu, self.call, self.exact = model, mu, call, exact
+        self.xp, self.typical_size = namespace(model.linear), model._scale
+        self.is_linear = model._sampled is None and model._closure is None
+        self.thetas = tuple([self._theta(q, theta) for q, theta in enumerate(model._thetas)])
+        self.constant = None if model.offset is None else model.offset[:, None]
+        if model._affine_offsets is not None:
             for q, theta in enumerate(self.thetas):
-                self.constant = _add(self.constant, system._affine_offsets[q, :, None] * theta)
+                self.constant = add(self.constant, model._affine_offsets[q, :, None] * theta)
+        self._products: Any = None
+
+    def prepared(self) -> Dynamics:
+        """Ready for many evaluations."""
+        model = self.model
         # One wide product is faster than two narrow ones and a sum.
-        parts = [x for x in (system.linear, system.lift) if x is not None]
-        self._linear_and_lift = multiplier(self.xp.concat(parts, axis=1))
-        self._gather = None if system._gather is None else multiplier(system._gather)
-        self._affine = [multiplier(system.affine[q, ...]) for q in range(len(self.thetas))]
+        wide = self.xp.concat([x for x in (model.linear, model.lift) if x is not None], axis=1)
+        affine = [multiplier(model.affine[q, ...]) for q in range(len(self.thetas))]
+        self._products = (
+            multiplier(wide),
+            affine,
+            model._gather is None or multiplier(model._gather),
+        )
+        return self
+
+    def select(self, members: Array) -> Dynamics:
+        part = copy.copy(self)
+        part.mu, part.thetas, part.constant = take_members(
+            (self.mu, self.thetas, self.constant), members
+        )
+        return part
 
     def rhs(self, t: Any, a: Array) -> Array:
-        samples = self._samples(self._gather, a, self.mu)
-        total = self._linear_and_lift(a if samples is None else self.xp.concat([a, samples]))
-        for theta, affine in zip(self.thetas, self._affine, strict=True):
-            total = total + theta * affine(a)
-        return _add(total, self._additions(t, a))
-
-    def explicit_part(self, t: Any, a: Array) -> Array:
-        """Everything but A(μ) a; None if there is nothing else."""
-        return _add(self._nonlinear(a, self.mu), self._additions(t, a))
-
-    def matrices(self) -> Array:
-        """A(μ) as (B, k, k), or (1, k, k) if it is the same for all."""
-        total = self.system.linear[None, ...]
+        model, samples = self.model, self._samples(a)
+        if self._products is None:
+            total = model.linear @ a if samples is None else model.linear @ a + model.lift @ samples
+        else:
+            total = self._products[0](a if samples is None else self.xp.concat([a, samples]))
         for q, theta in enumerate(self.thetas):
-            total = total + theta[:, None, None] * self.system.affine[q, ...]
+            total = total + theta * (
+                model.affine[q, ...] @ a if self._products is None else self._products[1][q](a)
+            )
+        return add(add(total, self._closure(t, a)), self.sources(t))
+
+    def nonlinear_part(self, t: Any, a: Array) -> Array:
+        samples = self._samples(a)
+        total = add(None if samples is None else self.model.lift @ samples, self._closure(t, a))
+        return (
+            total
+            if total is None or total.shape == a.shape
+            else self.xp.broadcast_to(total, a.shape)
+        )
+
+    def sources(self, t: Any) -> Array:
+        total = self.constant
+        for forcing in self.model._forcings:
+            total = add(total, forcing.evaluate(t, self.mu, self.call))
         return total
 
-    def jacobian(self, t: Any, a: Array) -> Array:
-        """The derivative of `as_real(rhs)` with respect to `as_real(a)`, (B, n, n)."""
-        xp, sampled = self.xp, self.system._sampled
-        given = isinstance(sampled, SampledStencil) and sampled.derivative and not is_compiled(a)
-        total = real_matrices(self.matrices() + (self._given_jacobian(a) if given else 0), a)
+    def matrices(self) -> Array:
+        return self._affine_sum(lambda x: x)
 
-        def differentiated(columns: Array, copies: int) -> Array:
-            states = from_real(columns, a)
-            mu = self.mu if self.mu is None or copies == 1 else xp.tile(self.mu, (1, copies))
-            values = _add(
-                None if given else self._nonlinear(states, mu), self._closure(t, states, mu)
-            )
-            return as_real(xp.zeros_like(states) + values)
+    def magnitudes(self) -> Array:
+        return self._affine_sum(self.xp.abs)
 
-        if self.system._closure is not None or (sampled is not None and not given):
-            total = total + batched_jacobian(differentiated, as_real(a), self.system._scale)
-        return xp.broadcast_to(total, (a.shape[1], *total.shape[1:]))
+    def term_sizes(self, t: Any, a: Array) -> Array:
+        xp, samples = self.xp, self._samples(a)
+        total = (
+            xp.zeros_like(xp.abs(a))
+            if samples is None
+            else xp.abs(self.model.lift) @ xp.abs(samples)
+        )
+        for term in (self._closure(t, a), self.sources(t)):
+            total = total if term is None else total + xp.abs(term)
+        return total
 
-    def shifted_jacobian(self, t: Any, a: Array, step: Any) -> Array:
-        """I − step·J."""
-        jacobian = self.jacobian(t, a)
-        return identity(jacobian.shape[-1], jacobian) - step * jacobian
+    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+        model, total = self.model, None
+        if isinstance(model._sampled, SampledStencil):
+            total = self._stencil_jacobian(model._sampled, a)
+        elif model._sampled is not None:
+            total = model.lift @ self._dense_jacobian(self._samples, a)
+        if model._closure is not None:
+            total = add(total, self._dense_jacobian(lambda a: self._closure(t, a), a))
+        if total is None or not is_complex(a):
+            return total
+        return as_real(self.xp.astype(total, a.dtype), axis=1)
 
     def outputs(self, a: Array) -> Array:
-        system = self.system
-        offset = None if system._output_offset is None else system._output_offset[:, None]
-        return None if system.output is None else _add(system.output @ a, offset)
+        model = self.model
+        offset = None if model._output_offset is None else model._output_offset[:, None]
+        return None if model.output is None else add(model.output @ a, offset)
 
     def _theta(self, q: int, theta: Any) -> Array:
         name = f"theta[{q}]"
-        value = self.batcher(name, theta, ((self.mu, Role.PARAMETERS),), self.system.linear)
+        value = self.call(name, theta, ((self.mu, Role.PARAMETERS),), self.model.linear)
         if value.ndim != 1:
             raise ValueError(f"{name} returned shape {value.shape[:-1]}, but must return a scalar")
         return value
 
-    def _additions(self, t: Any, a: Array) -> Array:
-        total = _add(self._closure(t, a, self.mu), self.constant)
-        for forcing in self.system._forcings:
-            total = _add(total, forcing.evaluate(t, self.mu, self.batcher))
+    def _affine_sum(self, of: Callable[[Array], Array]) -> Array:
+        total = of(self.model.linear)[None, ...]
+        for q, theta in enumerate(self.thetas):
+            total = total + of(theta)[:, None, None] * of(self.model.affine[q, ...])
         return total
 
-    def _sampled_state(self, gather: Any, a: Array) -> Array:
-        origin = self.system._origin
-        return _add(gather(a), None if origin is None else origin[:, None])
+    def _sampled_state(self, a: Array) -> Array:
+        model = self.model
+        x = model._gather @ a if self._products is None else self._products[2](a)
+        return x if model._origin is None else x + model._origin[:, None]
 
-    def _samples(self, gather: Any, a: Array, mu: Array) -> Array:
+    def _samples(self, a: Array) -> Array:
         """The nonlinear term at the sampled rows."""
-        system = self.system
-        if system._sampled is None:
+        return None if self.model._sampled is None else self._term(self._sampled_state(a))
+
+    def _term(self, x: Array) -> Array:
+        assert self.model._sampled is not None
+        shape = self.model.lift.shape[1], x.shape[1]
+        values = self.model._sampled.evaluate(x, self.mu, shape[0], self.call)
+        return values if values.shape == shape else self.xp.broadcast_to(values, shape)
+
+    def _closure(self, t: Any, a: Array) -> Array:
+        if self.model._closure is None:
             return None
-        rows = system.lift.shape[1]
-        values = system._sampled.evaluate(self._sampled_state(gather, a), mu, rows, self.batcher)
-        return (
-            values
-            if values.shape[1] == a.shape[1]
-            else self.xp.broadcast_to(values, (rows, a.shape[1]))
+        weights = self.model.closure_weights
+        arguments = (
+            (t, Role.TIME),
+            (a, Role.STATE),
+            (self.mu, Role.PARAMETERS),
+            (weights, Role.SHARED),
         )
-
-    def _nonlinear(self, a: Array, mu: Array) -> Array:
-        samples = self._samples(lambda a: self.system._gather @ a, a, mu)
-        return None if samples is None else self.system.lift @ samples
-
-    def _given_jacobian(self, a: Array) -> Array:
-        xp, system = self.xp, self.system
-        assert isinstance(system._sampled, SampledStencil)
-        slopes = system._sampled.slopes(self._sampled_state(self._gather, a), self.mu, self.batcher)
-        scaled = slopes.T[:, :, None] * system._gather
-        by_neighbor = xp.reshape(scaled, (a.shape[1], -1, system.lift.shape[1], a.shape[0]))
-        return system.lift @ xp.sum(by_neighbor, axis=1)
-
-    def _closure(self, t: Any, a: Array, mu: Array) -> Array:
-        if self.system._closure is None:
-            return None
-        weights = self.system.closure_weights
-        arguments = (t, Role.SHARED), (a, Role.STATE), (mu, Role.PARAMETERS), (weights, Role.SHARED)
-        values = self.batcher("closure", self.system._closure, arguments, a)
+        values = self.call("closure", self.model._closure, arguments, a)
         if values.shape[:-1] != a.shape[:-1]:
             raise ValueError(
                 f"the closure returned shape {values.shape[:-1]}, but must return ({a.shape[0]},)"
             )
         return values
 
+    def _stencil_jacobian(self, term: SampledStencil, a: Array) -> Array:
+        """Each row has one slope for each of its neighbours, however many modes there are."""
+        xp, lift, gather, x = self.xp, self.model.lift, self.model._gather, self._sampled_state(a)
+        (rank, rows), batch = lift.shape, a.shape[1]
+        if term.derivative and not is_compiled(a):
+            slopes = xp.reshape(term.slopes(x, self.mu, self.call), (-1, rows, batch))
+            slopes = _finite(
+                xp.concat([slopes, 1j * xp.astype(slopes, a.dtype)]) if is_complex(a) else slopes
+            )
+        else:
+            typical = self.typical_size * xp.max(xp.abs(gather))
+            slopes = self._slopes(self._term, x, rows, typical)
+        gather = real_matrices(gather, a.dtype) if is_complex(a) else gather
+        gather = xp.reshape(gather, (-1, rows, gather.shape[1]))
+        if batch < rank:
+            return lift @ xp.sum(xp.permute_dims(slopes, (2, 0, 1))[..., None] * gather, axis=1)
+        # The Jacobians of the whole tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
+        outer = xp.reshape(lift.T[:, :, None] * gather[:, :, None, :], (-1, rank * gather.shape[2]))
+        return xp.reshape(xp.reshape(slopes, (-1, batch)).T @ outer, (batch, rank, -1))
 
-def _add(first: Array, second: Array) -> Array:
-    return second if first is None else first if second is None else first + second
+    def _dense_jacobian(self, function: Callable[[Array], Array], a: Array) -> Array:
+        slopes = self._slopes(function, a, 1, filled(1, self.typical_size, as_real(a)))
+        return self.xp.permute_dims(slopes, (2, 1, 0))
+
+    def _slopes(
+        self, function: Callable[[Array], Array], x: Array, rows: int, typical: Array
+    ) -> Array:
+        """(w, p, B): the slopes along each of the w blocks of `rows` rows in `as_real(x)`."""
+        xp, batch = self.xp, x.shape[1]
+
+        def of_blocks(blocks: Array) -> Array:
+            values = function(from_real(xp.reshape(blocks, (-1, batch)), x.dtype))
+            return xp.broadcast_to(values, (values.shape[0], batch))
+
+        blocks = xp.reshape(as_real(x), (-1, rows, batch))
+        return _finite(
+            exact_slopes(of_blocks, blocks)
+            if self.exact
+            else difference_slopes(of_blocks, blocks, typical)
+        )
+
+
+def bind(model: ReducedSystem, mu: Array, call: Caller, exact: bool) -> Dynamics:
+    return Dynamics(model, mu, call, exact).prepared()
+
+
+def _finite(slopes: Array) -> Array:
+    """An infinite slope, as of √x at 0, would make Newton stand still. Without it, it moves on."""
+    xp = namespace(slopes)
+    return xp.where(xp.isfinite(slopes), slopes, xp.zeros_like(slopes))

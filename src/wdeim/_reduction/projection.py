@@ -19,13 +19,14 @@ from .._backend.arrays import (
     small,
 )
 from .._backend.control import full_precision
+from .._backend.identity import ByIdentity
 from .._backend.linalg import conj
 from .._backend.records import arrays_in, map_arrays
 from .._backend.rows import inner, take_rows
 from .._checks import as_indices, require_type
 from .._interpolation.interpolant import Interpolant, sampled_mean
 from .._models.model import Model
-from .._models.sampled import ByIdentity, Forcing, SampledFunction, SampledStencil, SampledTerm
+from .._models.sampled import Forcing, SampledFunction, SampledStencil, SampledTerm
 from .._models.terms import Pointwise, Stencil, sampled_rows
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms

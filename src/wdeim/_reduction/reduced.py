@@ -2,65 +2,37 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
-
-import numpy as np
 
 from .. import _progress
 from .._backend.arrays import (
     Array,
     common,
-    eps,
-    is_complex,
     is_device_array,
+    is_discrete,
     is_traced,
-    known,
+    leader,
     like,
     namespace,
+    place,
+    plain_vectors,
     precision,
-    small,
-    to_host,
 )
-from .._backend.callbacks import Batcher
+from .._backend.callbacks import call_each
 from .._backend.control import full_precision, is_compiled
-from .._backend.records import Movable, Record, arrays_in, map_arrays
+from .._backend.identity import ByIdentity
+from .._backend.layouts import Batcher
+from .._backend.records import Movable, arrays_in, map_arrays
 from .._backend.tiles import spread_over
-from .._checks import (
-    as_array,
-    as_count,
-    as_number,
-    as_vectors,
-    require_choice,
-    require_finite,
-    warn,
-)
-from .._models.sampled import ByIdentity
-from .._solvers.newton import Newton
-from .dynamics import Dynamics, ReducedSystem
-from .solver import Plan, run, warn_if_looped
-from .steppers import STEPPERS, USES_NEWTON
+from .._checks import as_array, as_count, as_vectors, require_choice, require_finite, warn
+from .._solvers.batch import Columns, Shared, run
+from .._solvers.plan import Plan
+from . import options
+from .dynamics import Dynamics, ReducedSystem, bind
+from .solution import Solution, as_solution
 
 _REPLACEABLE = ("linear", "offset", "affine", "lift", "output", "closure_weights")
-
-
-class Solution(Record):
-    """The result of a solve. One parameter vector drops the axis B, and a steady solve the axis T.
-
-    Attributes:
-        states: (B, k, T), coefficients in the state basis; None if they were not kept.
-        outputs: (B, o, T); None if the model has no output.
-        success: (B,). False where Newton failed, or where the state became non-finite or grew by a
-            factor of 1e30. All results of such a member are NaN.
-
-    Examples:
-        >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
-        >>> rom.solve(np.ones((2, 7)), [0.0, 0.1, 0.2])
-        Solution(states=<array (7, 2, 3)>, outputs=None, success=<array (7,)>)
-    """
-
-    states: Array
-    outputs: Array
-    success: Array
 
 
 class ReducedModel(ReducedSystem, Movable):
@@ -94,7 +66,6 @@ class ReducedModel(ReducedSystem, Movable):
         """
         return self.linear.shape[0]
 
-    @full_precision
     def rhs(self, t: Any, a: Any, mu: Any = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
@@ -105,15 +76,14 @@ class ReducedModel(ReducedSystem, Movable):
             >>> rom.rhs(0.0, [1.0, 2.0])
             array([-1., -2.])
         """
-        system, a, mu, batched = self._operands(a, "a", mu, finite=False)
-        xp = namespace(a)
-        batch = max(a.shape[1], 1 if mu is None else mu.shape[1])
-        if batch > 1:
-            a, mu = (x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a, mu))
-        batcher = Batcher()
-        result = Dynamics(system, mu, batcher).rhs(t, a)
-        warn_if_looped(batcher)
-        return result if batched else result[:, 0]
+        # An outside integrator calls this very often, with arguments that need no conversion.
+        plain = self._plain_dtype and plain_vectors(self._plain_dtype, a, mu)
+        if plain and isinstance(t, (float, int)) and len(plain[0]) == self.rank:
+            a, mu = plain
+            return Dynamics(self, mu if mu is None else mu[:, None], call_each).rhs(t, a[:, None])[
+                :, 0
+            ]
+        return self._general_rhs(t, a, mu)
 
     def solve(
         self,
@@ -121,7 +91,11 @@ class ReducedModel(ReducedSystem, Movable):
         times: Any,
         params: Any = None,
         *,
-        method: str = "rk4",
+        rtol: float | None = None,
+        atol: Any = None,
+        method: str | None = None,
+        jumps: Any = None,
+        max_steps: int | None = None,
         substeps: int = 1,
         keep_states: bool = True,
         newton_tolerance: float | None = None,
@@ -129,40 +103,54 @@ class ReducedModel(ReducedSystem, Movable):
         tile: int | None = None,
         devices: Any = None,
     ) -> Solution:
-        """Integrate with fixed steps, for a whole batch of parameters at once.
+        """Integrate a whole batch of parameters at once, to a tolerance or with fixed steps.
 
-        A member that diverges is flagged in `success`, with a warning outside JAX transformations,
-        and leaves the values and gradients of the others intact. On JAX the solve is compiled once
-        per shape and set of options.
+        A member that fails is flagged in `success` and `status`, with a warning outside JAX
+        transformations, and leaves the values and gradients of the others intact. On JAX the solve
+        is compiled once per shape and set of options.
 
         Args:
             a0: The state at times[0], (k,); or one per member, (k, B).
-            times: (T,), increasing, evenly spaced or not.
+            times: (T,), increasing, evenly spaced or not. An input may jump at any of them.
             params: (B, d), (d,) or None.
-            method: "rk4" (order 4, explicit); "semi_implicit" (order 2, implicit in A only);
-                "sdirk2" (order 2, L-stable); or "implicit_euler" (order 1, L-stable).
-            substeps: Equal steps between two output times.
+            rtol: Turns on error control. Each member takes its own steps, in each of which the root
+                mean square of errorᵢ / (atolᵢ + rtol·|aᵢ|) is estimated to be at most 1.
+            atol: A number or (k,). By default rtol·max|a|/√k, so that the error is relative to the
+                whole state; this follows a decaying state down to a thousandth of its largest size.
+            method: With rtol: "dopri5" (order 5, explicit); "esdirk4" (order 4, L-stable); or by
+                default "auto", which moves each member from the first to the second if it proves
+                stiff. Without rtol: "rk4" (order 4, explicit, the default); "explicit_euler";
+                "semi_implicit" (order 2, implicit in A only); "sdirk2" (order 2, L-stable); or
+                "implicit_euler" (order 1, L-stable).
+            jumps: With rtol, further times at which an input jumps or has a narrow peak, (J,); or
+                for each member its own, (B, J). Steps end there.
+            max_steps: With rtol, the most steps that a member may try; by default 10,000.
+            substeps: Without rtol, equal steps between two output times.
             keep_states: False keeps the outputs only.
             newton_tolerance: Newton stops once its update, relative to the state, is below this;
-                by default √eps. The error left is about its square.
-            newton_iterations: Take exactly this many iterations, and flag members that have not
-                converged by then. On CuPy this avoids waiting for the device in each iteration. By
-                default Newton runs until all have converged, up to 50 times.
+                by default √eps. The error left is about a thousandth of it, or less.
+            newton_iterations: Allow this many iterations with a kept Jacobian, then as many with
+                new ones, and flag members that have not converged by then. On CuPy all of them are
+                taken, which avoids waiting for the device. By default Newton takes up to 100.
             tile: Members per tile; by default chosen for the cache or the GPU.
             devices: JAX devices to share the batch; by default those that params is sharded over.
 
         Examples:
-            >>> rom = wdeim.reduce(wdeim.Model(linear=-1e6 * np.eye(3)), wdeim.Basis(np.eye(3, 1)))
-            >>> rom.solve([1.0], [0.0, 1.0], method="implicit_euler").states.round(8)
-            array([[1.e+00, 1.e-06]])
+            >>> model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(3)))
+            >>> rom = wdeim.reduce(model, wdeim.Basis(np.eye(3, 1)))
+            >>> rom.solve([1.0], [0.0, 1.0], [[1.0], [1e6]], rtol=1e-8).states[:, 0, -1].round(6) + 0
+            array([0.367879, 0.      ])
         """
-        require_choice(method, "method", STEPPERS)
-        newton = _newton(newton_tolerance, newton_iterations)
-        if method not in USES_NEWTON and newton != Newton():
-            raise ValueError(f"method={method!r} takes no Newton steps; drop the newton_ options")
-        times, even = _checked_times(times)
-        plan = Plan(method, as_count(substeps, "substeps"), even, newton, keep_states, tile)
-        return self._solve(plan, a0, "a0", times, params, devices)
+        newton = options.checked_newton(newton_tolerance, newton_iterations)
+        substeps = as_count(substeps, "substeps")
+        method = options.checked_method(
+            method, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
+        )
+        max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
+        plan = Plan(
+            bind, self._height, method, bool(keep_states), newton, substeps, max_steps, tile=tile
+        )
+        return self._solve(plan, a0, "a0", times, params, devices, (rtol, atol, jumps))
 
     def solve_steady(
         self,
@@ -178,13 +166,16 @@ class ReducedModel(ReducedSystem, Movable):
     ) -> Solution:
         """Solve rhs = 0 by damped Newton, for parameters (B, d) or (d,). States are (B, k) or (k,).
 
+        Where Newton fails, implicit steps in a pseudo-time look for a better guess. A model that is
+        linear takes one solve, and needs no guess.
+
         Args:
             params: (B, d), (d,) or None.
             guess: Where Newton starts, (k,) or (k, B); by default at zero.
             time: The time at which sources are evaluated.
             keep_states: As in `solve`.
             newton_tolerance: As in `solve`.
-            newton_iterations: As in `solve`.
+            newton_iterations: The most iterations, with no search after them; see `solve`.
             tile: As in `solve`.
             devices: As in `solve`.
 
@@ -195,10 +186,10 @@ class ReducedModel(ReducedSystem, Movable):
             array([[2.],
                    [3.]])
         """
-        newton = _newton(newton_tolerance, newton_iterations)
-        plan = Plan(None, 1, True, newton, keep_states, tile)
+        newton = options.checked_newton(newton_tolerance, newton_iterations)
+        plan = Plan(bind, self._height, "steady", bool(keep_states), newton, tile=tile)
         guess = [0.0] * self.rank if guess is None else guess
-        return self._solve(plan, guess, "guess", _checked_times([time])[0], params, devices)
+        return self._solve(plan, guess, "guess", [time], params, devices)
 
     def with_closure(self, function: Any, weights: Any = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
@@ -235,38 +226,77 @@ class ReducedModel(ReducedSystem, Movable):
                 raise ValueError(f"{name} has shape {value.shape}, but the model's is {shape}")
         return self._replace(**operators)
 
+    @functools.cached_property
+    def _plain_dtype(self) -> Any:
+        """The type of all the model's arrays, if they are NumPy's and have the same."""
+        leaves = [x for x in arrays_in(self) if not is_discrete(x)]
+        alike = all(
+            not is_device_array(x) and precision(x) == precision(self.linear) for x in leaves
+        )
+        return (
+            self.linear.dtype if alike and not any(map(is_device_array, arrays_in(self))) else None
+        )
+
+    @property
+    def _height(self) -> int:
+        tallest = [self.linear, self._gather, *(forcing.lift.T for forcing in self._forcings)]
+        return max(x.shape[0] for x in tallest if x is not None)
+
+    @full_precision
+    def _general_rhs(self, t: Any, a: Any, mu: Any) -> Array:
+        model, a, mu, batched = self._operands(a, "a", mu, t, finite=False)
+        xp, batcher = namespace(a), Batcher()
+        batch = max(a.shape[1], 1 if mu is None else mu.shape[1])
+        if batch > 1:
+            a, mu = (x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a, mu))
+        if getattr(t, "ndim", 0):
+            t = xp.broadcast_to(place(t, a), (batch,))
+        result = batcher.verified(lambda: Dynamics(model, mu, batcher).rhs(t, a))
+        _warn_if_looped(batcher)
+        return result if batched else result[:, 0]
+
     def _solve(
-        self, plan: Plan, a0: Any, name: str, times: Array, params: Any, devices: Any
+        self,
+        plan: Plan,
+        a0: Any,
+        name: str,
+        times: Any,
+        params: Any,
+        devices: Any,
+        controls: tuple[Any, Any, Any] = (None, None, None),
     ) -> Solution:
         if not plan.keep_states and self.output is None:
             raise ValueError("keep_states=False would keep nothing; give the Model an output=")
         _progress.announce("solving")
+        (rtol, atol, jumps), times = controls, options.checked_times(times)
+        jumps = None if jumps is None else as_array(jumps, "jumps")
         spread = spread_over(devices, params, a0)
-        tile = None if plan.tile is None else as_count(plan.tile, "tile")
         if spread:
-            a0, params = spread.replicate(a0), spread.replicate(params)
-        system, a0, mu, batched = self._operands(a0, name, params, times)
+            a0, params, jumps = map(spread.replicate, (a0, params, jumps))
+        model, a0, mu, batched = self._operands(a0, name, params, times, jumps)
         if spread and not is_compiled(a0):
             raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
-        times = like(times, a0) if is_compiled(a0) else to_host(times)
-        plan = plan._replace(keep_states=bool(plan.keep_states), tile=tile, spread=spread)
-        *results, success = run(plan, system, a0, times, mu)
-        xp = namespace(success)
-        if known(~xp.all(success)):
-            failed = np.flatnonzero(~to_host(success))
-            remedy = "try another guess" if plan.method is None else "try more substeps or 'sdirk2'"
-            warn(
-                f"{failed.size} of {success.shape[0]} members diverged (the first is {failed[0]}) "
-                f"and are NaN; see .success, and {remedy}",
-                RuntimeWarning,
-            )
-        index = (slice(None) if batched else 0, slice(None), slice(None) if plan.method else 0)
-        if not (batched and plan.method):
-            results = [None if x is None else x[index] for x in results]
-        return Solution(results[0], results[1], success if batched else success[0])
+        clock, resolution = options.make_clock(times, a0)
+        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, a0)
+        jumps = options.checked_jumps(
+            jumps, times, a0, max(x.shape[1] for x in (a0, mu) if x is not None)
+        )
+        plan = plan._replace(
+            evenly_spaced=rtol is None and options.is_evenly_spaced(times),
+            resolution=resolution,
+            driven=bool(self._forcings),
+            tile=None if plan.tile is None else as_count(plan.tile, "tile"),
+            spread=spread,
+        )
+        results, caller = run(plan, Shared(model, clock, tolerances), Columns(a0, mu, jumps))
+        if isinstance(caller, Batcher):
+            _warn_if_looped(caller, rtol is not None)
+        elif caller.read_time:
+            options.warn_if_times_are_coarse(times, clock)
+        return as_solution(results, plan, batched)
 
     def _operands(
-        self, a: Any, name: str, params: Any, times: Array = None, *, finite: bool = True
+        self, a: Any, name: str, params: Any, *times: Any, finite: bool = True
     ) -> tuple[ReducedModel, Array, Array, bool]:
         """The model, states (k, 1 or B) and parameters (d, 1 or B) in one library and precision."""
         own = self.linear
@@ -289,15 +319,27 @@ class ReducedModel(ReducedSystem, Movable):
         if finite and mu is not None:
             require_finite(mu, "params")
         batched = a.ndim == 2 or (mu is not None and mu.ndim == 2)
-        leaves = arrays_in(self)
-        deciding = [
-            x for x in (*leaves, times) if is_traced(x) or (is_device_array(x) and x is not times)
-        ]
-        a, mu, *_ = common(a, mu, own, *deciding[:1])
-        moved = any(
-            namespace(x) is not namespace(a) or precision(x) != precision(a) for x in leaves
+        # Closure weights and traced times can move the work to JAX, but have no say in its precision.
+        a, mu, own = common(
+            a,
+            mu,
+            *[x for x in arrays_in(self._replace(closure_weights=None)) if is_traced(x)][:1]
+            or [own],
         )
-        system = map_arrays(lambda x: like(x, a), self) if moved else self
+        leaves = arrays_in(self)
+        moved = place(a, leader(a, *leaves, *filter(is_traced, times)))
+        if precision(moved) != precision(a):
+            warn(
+                "the closure weights or times take this solve to JAX, which rounds the model to "
+                "single precision; call jax.config.update('jax_enable_x64', True) first, or "
+                "rom.to('jax', precision='single')"
+            )
+        a, mu = moved, like(mu, moved)
+        differs = (
+            namespace(x) is not namespace(a) or not (is_discrete(x) or precision(x) == precision(a))
+            for x in leaves
+        )
+        system = map_arrays(lambda x: like(x, a), self) if any(differs) else self
         a = a if a.ndim == 2 else a[:, None]
         return system, a, mu if mu is None else mu.T if mu.ndim == 2 else mu[:, None], batched
 
@@ -307,23 +349,10 @@ class ReducedModel(ReducedSystem, Movable):
         return f"ReducedModel(rank={self.rank}, samples={samples}, outputs={outputs})"
 
 
-def _newton(tolerance: Any, iterations: Any) -> Newton:
-    return Newton(
-        None if tolerance is None else as_number(tolerance, "newton_tolerance", 1e-16, 1),
-        None if iterations is None else as_count(iterations, "newton_iterations"),
-    )
-
-
-def _checked_times(times: Any) -> tuple[Array, bool]:
-    """The times, on the host unless traced, and whether they are known to be evenly spaced."""
-    times = small(as_array(times, "times"))
-    if times.ndim != 1 or not times.shape[0] or is_complex(times):
-        raise ValueError(f"times must be a real vector that starts at t₀, got shape {times.shape}")
-    if is_traced(times):
-        return times, False
-    require_finite(times, "times")
-    gaps = np.diff(times)
-    if (gaps <= 0).any():
-        raise ValueError(f"times must increase, but does not after entry {np.argmax(gaps <= 0)}")
-    even = np.linspace(times[0], times[-1], times.size)
-    return times, bool(abs(times - even).max() <= 4 * eps(times) * abs(times).max())
+def _warn_if_looped(batcher: Batcher, own_times: bool = False) -> None:
+    if batcher.looped:
+        warn(
+            f"{', '.join(batcher.looped)} does not broadcast over a trailing batch axis, so it ran "
+            "once per member, which is slow; use elementwise operations, where() instead of if, "
+            "and axis=0 in sums" + "; under error control t is an array too" * own_times
+        )

@@ -1,120 +1,152 @@
-"""Damped Newton iteration for a batch of small systems, one per column."""
+"""Damped Newton iteration for a batch of small systems, with a new Jacobian each time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, is_complex, namespace, to_host
-from .._backend.autodiff import implicit_root
-from .._backend.control import for_loop, is_compiled, while_loop
-from .._backend.linalg import solve_each
+from .._backend.arrays import Array, eps, filled, namespace
+from .._backend.linalg import largest_entries, times_each
+from .._backend.members import choose, repeat_while, update_where, when_any
+from .equation import Equation, linearize, rounding, scales
+from .status import Status, flag
 
-Function = Callable[[Array], Array]
-_MAX_ITERATIONS = 50
+_MAX_ITERATIONS = 100
+_HURRIED_ITERATIONS = 12
+_LEAST_DAMPING = 1e-8
+# A stalled iteration is tested this many updates away, where rounding cannot hide a trend.
+_PROBE_DISTANCE = 1000
 
 
 class Newton(NamedTuple):
-    """A member has converged when its update is at most `tolerance` times its size, or is a
-    rounding error of states of the typical size `scale`.
+    """A member has converged when two things hold, row by row.
 
-    With a fixed number of `iterations`, no value is read on the host.
+    Its update is at most `tolerance` times the unknown's scale, or a rounding error. And its
+    residual has fallen, or is a rounding error: a Jacobian that is far too large also gives small
+    updates. With a fixed number of `iterations`, no value is read from a device.
     """
 
     tolerance: float | None = None
     iterations: int | None = None
-    scale: float = 0.0
 
-    def solve(self, residual: Function, jacobian: Function, guess: Array) -> Array:
-        """The roots (k, B), with NaN for members that fail. `jacobian` is that of `as_real`."""
+    @property
+    def waits(self) -> bool:
+        return self.iterations is None
 
-        def real_residual(x: Array) -> Array:
-            return as_real(residual(from_real(x, guess)))
+    def relative(self, z: Array) -> float:
+        return self.tolerance or eps(z) ** 0.5
 
-        def iterate(start: Array) -> Array:
-            return self._iterate(real_residual, lambda x: jacobian(from_real(x, guess)), start)
+    def solve(
+        self, equation: Equation, guess: Array, *, hurried: Any = False
+    ) -> tuple[Array, Array]:
+        """The roots (k, B), or for members that fail the last iterate, and the status (B,).
 
-        return from_real(implicit_root(real_residual, as_real(guess), iterate), guess)
+        A `hurried` solve gives up early, for a caller who can make the equation easier.
+        """
+        xp, batch = namespace(guess), guess.shape[1]
+        limit = self.iterations or _MAX_ITERATIONS - hurried * (
+            _MAX_ITERATIONS - _HURRIED_ITERATIONS
+        )
+        residual = equation.residual(guess)
+        finite = xp.isfinite(largest_entries(residual))
+        status = flag(filled(batch, 0, guess), ~finite, Status.NOT_FINITE)
+        state = _State(guess, residual, xp.abs(residual), filled(batch, 1.0, guess), finite, status)
 
-    def _iterate(self, residual: Function, jacobian: Function, start: Array) -> Array:
-        xp = namespace(start)
-        tolerance = self.tolerance or eps(start) ** 0.5
-        start_size = _size(start)
-        negligible = eps(start) ** 0.75 * self.scale
-
-        def step(state: _State) -> _State:
-            x, r, damping, converged, active, count = state
-            update = solve_each(jacobian(x), r.T[:, :, None])[:, :, 0].T
-            length = _size(update)
-            limit = tolerance * xp.maximum(_size(x), start_size) + negligible
-            settled = (length <= limit) | (_size(r) == 0)
-            update = xp.where(_size(r) == 0, xp.zeros_like(update), update)
-            trial = x - xp.where(settled, 1.0, damping) * update
-            trial_r = residual(trial)
-            accepted = active & (settled | (_energy(trial_r, r) < _energy(r, r)))
-            return _State(
-                xp.where(accepted, trial, x),
-                xp.where(accepted, trial_r, r),
-                xp.where(accepted, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4),
-                converged | (active & settled),
-                active & ~settled & xp.isfinite(length) & (damping > 1e-8),
-                count + 1,
+        def iterate(count: Any, state: _State) -> _State:
+            return update_where(
+                state.active,
+                lambda state, given: self._iterate(state, *given, count == limit - 1),
+                state,
+                (equation, guess),
+                wait=self.waits,
             )
 
-        def keep_going(state: _State) -> Any:
-            busy = xp.any(state.active)
-            return (state.count_ < _MAX_ITERATIONS) & (busy if staged else bool(to_host(busy)))
+        state = repeat_while(lambda state: state.active, iterate, state, limit, wait=self.waits)
+        return state.z, state.status
 
-        staged = is_compiled(start)
-        active = xp.isfinite(start_size)
-        state = _State(
-            start, residual(start), xp.ones_like(start_size), active & ~active, active, 0
+    def _iterate(self, state: _State, equation: Equation, guess: Array, last: Any) -> _State:
+        z, residual, peak, damping, _, status = state
+        xp, tolerance = namespace(z), self.relative(z)
+        at = linearize(equation, z)
+        update = times_each(at.inverse, residual)
+        scale, noise = scales(z - update, at.reach), rounding(at.terms)
+        allowed = tolerance * scale + rounding(at.reach)
+        small = xp.all(xp.abs(update) <= allowed, axis=0)
+
+        trial = z - xp.where(small, 1.0, damping) * update
+        trial, new_residual = self._with_zero_roots(equation, trial, guess)
+        next_update = times_each(at.inverse, new_residual)
+        inertia = 1.0 if equation.inertia is None else equation.inertia
+        fallen = xp.abs(new_residual) <= peak / 2 + noise + tolerance * inertia * scale
+        # When no iteration is left, the next update may stand in for this one.
+        settled = small | (last & xp.all(xp.abs(next_update) <= allowed, axis=0))
+        converged = settled & xp.all(fallen, axis=0)
+        # The residual depends on the units of the equations. The next update does not.
+        better = _length(new_residual, residual, noise) < _length(residual, residual, noise)
+        unit = xp.where(allowed > 0, allowed, 1.0)
+        better = better | (2 * largest_entries(next_update / unit) < largest_entries(update / unit))
+
+        # Rounding inside a user's function is not among the terms, and shows as a stall.
+        typical = equation.system.typical_size + largest_entries(guess)
+        negligible = tolerance * at.size + eps(z) ** 0.75 * typical
+        stalled = ~converged & (last | ~better) & (largest_entries(update) <= negligible)
+        converged = converged | when_any(
+            stalled,
+            lambda: stalled & _is_bracketed(equation, z, residual, update, at.inverse),
+            stalled,
+            wait=self.waits,
         )
-        if self.iterations is None:
-            state = while_loop(keep_going, step, state, staged=staged)
-        else:
-            state = for_loop(self.iterations, lambda _, s: step(s), state, staged=staged)
-        return xp.where(state.converged, state.x, xp.nan)
+
+        exact, now_exact = (largest_entries(r) == 0 for r in (residual, new_residual))
+        converged = exact | (~at.singular & (converged | now_exact))
+        polished = xp.where(converged & ~now_exact, trial - next_update, trial)
+        moved = ~exact & (converged | better)
+        z, residual = choose(moved, (polished, new_residual), (z, residual))
+        given_up = last | ~xp.isfinite(largest_entries(update)) | (damping < _LEAST_DAMPING)
+        status = flag(status, given_up & ~converged & at.singular, Status.SINGULAR)
+        return _State(
+            z,
+            residual,
+            xp.maximum(peak, xp.abs(residual)),
+            xp.where(moved, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4),
+            ~(converged | given_up),
+            flag(status, given_up & ~converged, Status.NEWTON_FAILED),
+        )
+
+    def _with_zero_roots(self, equation: Equation, z: Array, guess: Array) -> tuple[Array, Array]:
+        """z and its residual. No relative test is met on the way to 0, so 0 itself is tried."""
+        xp, residual = namespace(z), equation.residual(z)
+        vanishing = (z != 0) & (xp.abs(z) <= 4 * self.relative(z) * xp.abs(guess))
+
+        def try_zero() -> tuple[Array, Array]:
+            zeroed = xp.where(vanishing, 0.0, z)
+            there = equation.residual(zeroed)
+            solved = xp.where(vanishing, there == 0, xp.abs(there) <= xp.abs(residual))
+            return choose(xp.all(solved, axis=0), (zeroed, there), (z, residual))
+
+        return when_any(xp.any(vanishing, axis=0), try_zero, (z, residual), wait=self.waits)
 
 
 class _State(NamedTuple):
-    x: Array
+    z: Array
     residual: Array
+    peak: Array  # the largest residual so far, row by row
     damping: Array
-    converged: Array
     active: Array
-    count_: Any
+    status: Array
 
 
-def as_real(x: Array) -> Array:
-    """Real parts over imaginary ones: terms such as |x|²x have no complex derivative."""
-    xp = namespace(x)
-    return xp.concat([xp.real(x), xp.imag(x)]) if is_complex(x) else x
+def _is_bracketed(
+    equation: Equation, z: Array, residual: Array, update: Array, inverse: Array
+) -> Array:
+    """Whether the residual goes on as the Jacobian says, through zero and far beyond."""
+    miss = equation.residual(z - _PROBE_DISTANCE * update) + (_PROBE_DISTANCE - 1) * residual
+    return (2 * largest_entries(miss) <= _PROBE_DISTANCE * largest_entries(residual)) & (
+        2 * largest_entries(times_each(inverse, miss)) <= _PROBE_DISTANCE * largest_entries(update)
+    )
 
 
-def from_real(x: Array, original: Array) -> Array:
-    if not is_complex(original):
-        return x
-    xp, half = namespace(x), original.shape[0]
-    return xp.astype(x[:half, :], original.dtype) + 1j * xp.astype(x[half:, :], original.dtype)
-
-
-def real_matrices(matrices: Array, state: Array) -> Array:
-    """Complex-linear maps (..., k, k) as they act on `as_real(state)`."""
-    if not is_complex(state):
-        return matrices
-    xp = namespace(matrices)
-    matrices = xp.astype(matrices, state.dtype)
-    re, im = xp.real(matrices), xp.imag(matrices)
-    return xp.concat([xp.concat([re, -im], axis=-1), xp.concat([im, re], axis=-1)], axis=-2)
-
-
-def _size(x: Array) -> Array:
-    xp = namespace(x)
-    return xp.max(xp.abs(x), axis=0)
-
-
-def _energy(r: Array, reference: Array) -> Array:
-    """‖r‖² in units of the reference, so that it cannot overflow."""
-    xp, unit = namespace(r), _size(reference)
-    return xp.sum((r / xp.where(unit > 0, unit, 1.0)) ** 2, axis=0)
+def _length(residual: Array, reference: Array, noise: Array) -> Array:
+    """‖residual‖² without its rounding error, in units of the reference against overflow."""
+    xp, unit = namespace(residual), largest_entries(reference)
+    excess = xp.abs(residual) - noise
+    return xp.sum((xp.where(excess < 0, 0.0, excess) / xp.where(unit > 0, unit, 1.0)) ** 2, axis=0)

@@ -1,0 +1,183 @@
+"""Working on those members of a batch that need it.
+
+Members lie along the last axis of an array, but along the first of a stack of matrices. An axis
+of length 1 is shared by all. Trees are tuples of such arrays, of numbers, of None, and of objects
+that have a method `select(members)`.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .arrays import Array, copied, is_cupy, is_device_array, is_jax, namespace, on_gpu, to_host
+
+Tree = TypeVar("Tree")
+Context = TypeVar("Context")
+# A compiled program has fixed shapes, so it takes the members in groups: this share of the batch.
+_GROUPS_PER_BATCH = 16
+
+
+def take_members(tree: Tree, members: Array) -> Tree:
+    def take(x: Any) -> Any:
+        if hasattr(x, "select") and not hasattr(x, "ndim"):
+            return x.select(members)
+        if not getattr(x, "ndim", 0) or x.shape[_axis(x)] == 1:
+            return x
+        return take_along(x, members, _axis(x))
+
+    return _map(take, tree)
+
+
+def put_members(tree: Tree, members: Array, part: Tree) -> Tree:
+    """Replace some members, in arrays that the caller owns."""
+    return _map(lambda x, values: put_along(x, members, values, _axis(x)), tree, part)
+
+
+def owned(tree: Tree) -> Tree:
+    return _map(copied, tree)
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """For each member, its part of one tree or of the other."""
+    xp = namespace(condition)
+
+    def where(x: Array, y: Array) -> Array:
+        return (
+            x if x is y else xp.where(condition[:, None, None] if x.ndim == 3 else condition, x, y)
+        )
+
+    return _map(where, if_true, if_false)
+
+
+def take_along(x: Array, indices: Array, axis: int) -> Array:
+    """`take`, for indices that are known to be in range."""
+    options = {"mode": "clip"} if is_jax(x) else {}
+    return namespace(x).take(x, indices, axis=axis, **options)
+
+
+def put_along(x: Array, indices: Array, values: Array, axis: int) -> Array:
+    """The reverse of `take_along`, in an array that the caller owns."""
+    index = (slice(None),) * axis + (indices,)
+    if is_jax(x):
+        return x.at[index].set(values, mode="promise_in_bounds")
+    if isinstance(x, np.ndarray) or is_cupy(x):
+        x[index] = values
+        return x
+    # The array API standard cannot assign by index.
+    xp = namespace(x)
+    order, places = xp.argsort(indices), xp.arange(x.shape[axis], device=x.device)
+    found = xp.searchsorted(xp.take(indices, order), places)
+    source = xp.take(order, xp.where(found < indices.shape[0], found, 0))
+    hit = xp.reshape(xp.take(indices, source) == places, (-1, *[1] * (x.ndim - axis - 1)))
+    return xp.where(hit, xp.take(values, source, axis=axis), x)
+
+
+def for_groups(needed: Array, body: Callable[[Array, Tree], Tree], tree: Tree, width: int) -> Tree:
+    """`tree = body(members, tree)` for the needed members, at most `width` at a time.
+
+    A compiled program fills up the last group by repeating a member.
+    """
+    xp = namespace(needed)
+    if not is_jax(needed):
+        members = xp.nonzero(needed)[0]
+        count = members.shape[0]
+        groups = -(-count // width)
+        for i in range(groups):
+            tree = body(members[i * count // groups : (i + 1) * count // groups], tree)
+        return tree
+    width = min(width, needed.shape[0])
+    members, count = xp.nonzero(needed, size=needed.shape[0])[0], xp.sum(needed)
+
+    def group(i: Array, tree: Tree) -> Tree:
+        return body(
+            take_along(members, xp.minimum(i * width + xp.arange(width), count - 1), 0), tree
+        )
+
+    return sys.modules["jax"].lax.fori_loop(0, -(-count // width), group, tree)
+
+
+def update_where(
+    needed: Array,
+    update: Callable[[Tree, Context], Tree],
+    tree: Tree,
+    context: Context,
+    *,
+    costly: bool = True,
+    wait: bool = True,
+) -> Tree:
+    """`update(tree, context)` for the needed members; the others stay as they are.
+
+    An update that is not `costly` takes no longer than moving the data, so it may as well run on
+    all members. Without `wait`, it does so on a device, where counting them would be a wait.
+    """
+    xp, batch = namespace(needed), needed.shape[0]
+
+    def on_all() -> Tree:
+        return choose(needed, update(tree, context), tree)
+
+    def on_some(members: Array, tree: Tree) -> Tree:
+        return put_members(tree, members, update(*take_members((tree, context), members)))
+
+    if is_jax(needed):
+        if not costly:
+            return on_all()
+        if on_gpu(needed) or batch < _GROUPS_PER_BATCH:
+            return when_any(needed, on_all, tree)
+        return for_groups(needed, on_some, tree, batch // _GROUPS_PER_BATCH)
+    if is_device_array(needed) and not wait:
+        return on_all()
+    members = xp.nonzero(needed)[0]
+    if members.shape[0] in (0, batch):
+        return update(tree, context) if members.shape[0] else tree
+    return on_some(members, owned(tree)) if costly or 2 * members.shape[0] < batch else on_all()
+
+
+def when_any(needed: Array, work: Callable[[], Tree], default: Tree, *, wait: bool = True) -> Tree:
+    """`work()`, or `default` if no member needs it. For those that do not, the two are equal."""
+    if is_jax(needed):
+        return sys.modules["jax"].lax.cond(needed.any(), work, lambda: default)
+    return work() if _any(needed, wait) else default
+
+
+def repeat_while(
+    needed: Callable[[Tree], Array],
+    body: Callable[[Any, Tree], Tree],
+    tree: Tree,
+    limit: int,
+    *,
+    wait: bool = True,
+) -> Tree:
+    """`tree = body(count, tree)` while any member needs it, and at most `limit` times."""
+    first = needed(tree)
+    if is_jax(first):
+        return sys.modules["jax"].lax.while_loop(
+            lambda state: (state[0] < limit) & needed(state[1]).any(),
+            lambda state: (state[0] + 1, body(*state)),
+            (0, tree),
+        )[1]
+    for count in range(limit):
+        if not _any(needed(tree) if count else first, wait):
+            break
+        tree = body(count, tree)
+    return tree
+
+
+def _any(needed: Array, wait: bool) -> bool:
+    if not is_device_array(needed):
+        return needed.any()
+    return not wait or bool(to_host(namespace(needed).any(needed)))
+
+
+def _axis(x: Array) -> int:
+    return 0 if x.ndim == 3 else x.ndim - 1
+
+
+def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if not isinstance(tree, tuple):
+        return None if tree is None else function(tree, *others)
+    items = [_map(function, *group) for group in zip(tree, *others, strict=True)]
+    return tree._make(items) if hasattr(tree, "_make") else tuple(items)

@@ -1,0 +1,208 @@
+"""Compiling users' functions with JAX, without ever serving a stale result.
+
+`jax.jit` knows a function by its identity, and so misses a change of anything that it reads. Here
+a function is traced anew for each call. The arrays that it read become arguments, and the
+operations that it performed become the key of the compiled program.
+"""
+
+from __future__ import annotations
+
+import collections
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, is_array, is_traced, namespace
+from .autodiff import is_operand, split_arrays
+from .callbacks import Arguments, Role, as_result, call_each, varies
+from .identity import state_of
+from .records import Record, static
+
+_REMEMBERED = 64
+_remembered: collections.OrderedDict[Hashable, tuple[Hashable, Any]] = collections.OrderedDict()
+
+
+class _Program:
+    """A traced function without the arrays that it read. Equal programs compute the same."""
+
+    def __init__(self, jaxpr: Any, key: Hashable) -> None:
+        self.jaxpr, self._key, self._hash = jaxpr, key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
+
+
+class Traced(Record):
+    """What a function did when it was traced, as a pytree that can be called in its place."""
+
+    program: _Program = static()
+    # Whether the result depends on the first argument.
+    reads_first: bool = static()
+    # Whether Python floats among the arguments had to be fixed in the program.
+    fixed_floats: bool = static()
+    constants: tuple[Array, ...]
+
+    def __call__(self, *arguments: Any) -> Array:
+        from jax.extend import core
+
+        jax, jaxpr = sys.modules["jax"], self.program.jaxpr
+        operands = filter(is_operand, jax.tree.leaves(arguments))
+        typed = (
+            x if getattr(x, "dtype", None) == v.aval.dtype else jax.numpy.asarray(x, v.aval.dtype)
+            for x, v in zip(operands, jaxpr.invars, strict=True)
+        )
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.constants))(*typed)[0]
+
+
+class TracedCalls(Record):
+    """A `Caller` that runs what `trace_calls` recorded, and not the functions themselves."""
+
+    functions: dict[str, Traced]
+    read_time: bool = static()
+
+    def __call__(self, name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+        return call_each(name, self.functions[name], arguments, reference)
+
+
+def trace_calls(work: Callable[..., Array], tree: Any, key: Hashable) -> tuple[TracedCalls, Any]:
+    """The calls that `work(caller, *tree)` makes for one member, and the type of its result.
+
+    Arrays in `tree` may be given by their shape and type. `key` tells kinds of work apart.
+    """
+    jax = sys.modules["jax"]
+    leaves, structure = jax.tree.flatten(tree)
+    abstract = [is_array(x) or isinstance(x, jax.ShapeDtypeStruct) for x in leaves]
+    types = tuple(
+        (x.shape, x.dtype) if a else type(x) for x, a in zip(leaves, abstract, strict=True)
+    )
+    key = key, structure, types, jax.config.jax_enable_x64
+    functions: dict[str, Traced] = {}
+    called: list[Any] = []
+    read_time: list[bool] = []
+
+    def record(name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+        own = [x[..., 0] if varies(x, role) else x for x, role in arguments]
+        traced = functions[name] = _trace(lambda *x: as_result(function(*x), reference), own)
+        read_time.append(arguments[0][1] is Role.TIME and traced.reads_first)
+        called.append(function)
+        return call_each(name, traced, arguments, reference)
+
+    def run(arrays: list[Array]) -> Array:
+        remaining = iter(arrays)
+        given = (next(remaining) if a else x for x, a in zip(leaves, abstract, strict=True))
+        return work(record, *structure.unflatten(given))
+
+    # Tracing is skipped only where it is certain that nothing that the functions read has changed.
+    others = _static_parts(tree)
+    if key in _remembered:
+        state, (earlier, result) = _remembered[key]
+        if state == state_of((earlier, others)):
+            _remembered.move_to_end(key)
+            return result
+    arrays = [x for x, a in zip(leaves, abstract, strict=True) if a]
+    dtype = jax.eval_shape(run, arrays).dtype
+    result = TracedCalls(functions, any(read_time)), dtype
+    reusable = not any(f.fixed_floats or is_traced(*f.constants) for f in functions.values())
+    if reusable and (state := state_of((called, others))) is not None:
+        _remembered[key] = state, (called, result)
+        while len(_remembered) > _REMEMBERED:
+            _remembered.popitem(last=False)
+    return result
+
+
+def one_member(x: Array) -> Any:
+    """The shape and type of the first member of a batch; None stays None."""
+    return None if x is None else sys.modules["jax"].ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype)
+
+
+def _static_parts(tree: Any) -> list[Any]:
+    """All that a function could read from its arguments, apart from the operands."""
+    jax = sys.modules["jax"]
+    if isinstance(tree, Record):
+        tree = [getattr(tree, name) for name in tree._dynamic]
+    if type(tree) in (tuple, list, dict):
+        return [_static_parts(x) for x in (tree.values() if type(tree) is dict else tree)]
+    return [] if is_operand(tree) or isinstance(tree, jax.ShapeDtypeStruct) else [tree]
+
+
+def _trace(function: Callable[..., Array], arguments: list[Any]) -> Traced:
+    jax = sys.modules["jax"]
+    operands, rebuild = split_arrays(arguments)
+
+    def traced(fixed: Callable[[Any], bool]) -> tuple[Any, Callable[..., Array]]:
+        def flat(*values: Array) -> Array:
+            pairs = zip(operands, values, strict=True)
+            return function(*rebuild([x if fixed(x) else y for x, y in pairs]))
+
+        return jax.make_jaxpr(flat)(*operands), flat
+
+    fixed_floats = False
+    try:
+        closed, flat = traced(lambda x: False)
+    except (TypeError, ValueError):
+        # Python code may need the value of a float, as in `if weights["rate"] > 0`.
+        fixed_floats = not all(map(is_array, operands))
+        if not fixed_floats:
+            raise
+        closed, flat = traced(lambda x: not is_array(x))
+    jaxpr, rules = closed.jaxpr, []  # type: ignore[var-annotated]
+    key: Hashable = _operations(jaxpr, (), rules)
+    if rules:
+        key = key, _derivative(flat, operands)
+    used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
+    reads_first = any(v is first for v in used for first in jaxpr.invars[:1])
+    return Traced(_Program(jaxpr, key), reads_first, fixed_floats, tuple(closed.consts))
+
+
+def _derivative(function: Callable[..., Array], operands: list[Any]) -> Hashable:
+    """The operations of the gradient, for a custom rule can read what its function does not."""
+    jax = sys.modules["jax"]
+
+    def pulled_back(*values: Array) -> Any:
+        result, pull_back = jax.vjp(function, *values)
+        return pull_back(namespace(result).ones_like(result))
+
+    try:
+        return _operations(jax.make_jaxpr(pulled_back)(*operands).jaxpr, (), [])
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # There is no gradient that could be stale.
+
+
+def _operations(jaxpr: Any, constants: Any, rules: list[str]) -> Hashable:
+    """A jaxpr as a value that can be compared. Custom derivatives are noted in `rules`."""
+    from jax.extend import core
+
+    numbers: dict[Any, int] = {}
+
+    def variable(v: Any) -> Hashable:
+        if isinstance(v, core.Literal):
+            return v.aval, parameter(np.asarray(v.val))
+        return v.aval, numbers.setdefault(v, len(numbers))
+
+    def parameter(x: Any) -> Hashable:
+        if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
+            return _operations(getattr(x, "jaxpr", x), getattr(x, "consts", ()), rules)
+        if isinstance(x, list | tuple):
+            return tuple(map(parameter, x))
+        if is_array(x) and (state := state_of(x)) is not None:
+            return state
+        # What cannot be compared is never equal, which costs a compilation and no more.
+        return x if isinstance(x, Hashable) else object()
+
+    def operation(equation: Any) -> Hashable:
+        name, parameters = equation.primitive.name, equation.params
+        if name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
+            # The rules are functions that are new in each trace.
+            rules.append(name)
+            parameters = {"body": list(core.jaxprs_in_params(parameters))}
+        variables = map(variable, (*equation.invars, *equation.outvars))
+        return name, *variables, *((key, parameter(x)) for key, x in sorted(parameters.items()))
+
+    inputs = tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))
+    body = tuple(map(operation, jaxpr.eqns))
+    return inputs, parameter(tuple(constants)), body, tuple(map(variable, jaxpr.outvars))

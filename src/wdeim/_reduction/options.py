@@ -1,0 +1,133 @@
+"""Checks of the arguments of a solve that concern times, tolerances and the method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array, eps, finest, is_complex, is_traced, like, namespace, small
+from .._backend.control import is_compiled
+from .._checks import as_array, as_count, as_number, require_choice, require_finite, warn
+from .._solvers.adaptive import Tolerances
+from .._solvers.clock import Clock
+from .._solvers.newton import Newton
+from .._solvers.plan import CONTROLLED_METHODS, FIXED_METHODS, NEWTON_METHODS
+
+MAX_STEPS = 10_000
+# Below this many eps, the error estimate is made of rounding errors.
+_FINEST_RTOL = 4
+# Times that are rounded by more than this share of the run distort an input.
+_COARSE_TIMES = 1e-4
+
+
+def checked_method(method: Any, rtol: Any, substeps: int, newton: Newton, **controls: Any) -> str:
+    """The method, given or by default, if the other options belong to it."""
+    method = ("rk4" if rtol is None else "auto") if method is None else method
+    require_choice(method, "method", (*FIXED_METHODS, *CONTROLLED_METHODS))
+    given = [name for name, value in controls.items() if value is not None]
+    if rtol is None and (given or method in CONTROLLED_METHODS):
+        what = given[0] if given else f"method={method!r}"
+        raise ValueError(
+            f"{what} belongs to error control, which rtol turns on; pass rtol=1e-6, say"
+        )
+    if rtol is not None and method in FIXED_METHODS:
+        raise ValueError(
+            f"method={method!r} takes fixed steps, so it cannot meet rtol; leave the method out, "
+            f"or choose one of {', '.join(map(repr, CONTROLLED_METHODS))}"
+        )
+    if rtol is not None and (substeps != 1 or newton != Newton()):
+        raise ValueError(
+            "rtol decides the steps and Newton's tolerance; drop substeps and the newton_ options"
+        )
+    if method not in NEWTON_METHODS and newton != Newton():
+        raise ValueError(f"method={method!r} takes no Newton steps; drop the newton_ options")
+    return method
+
+
+def checked_newton(tolerance: Any, iterations: Any) -> Newton:
+    return Newton(
+        None if tolerance is None else as_number(tolerance, "newton_tolerance", 1e-16, 1),
+        None if iterations is None else as_count(iterations, "newton_iterations"),
+    )
+
+
+def checked_times(times: Any) -> Array:
+    """The times, on the host unless traced."""
+    times = small(as_array(times, "times"))
+    if times.ndim != 1 or not times.shape[0] or is_complex(times):
+        raise ValueError(f"times must be a real vector that starts at t₀, got shape {times.shape}")
+    if not is_traced(times):
+        require_finite(times, "times")
+        gaps = np.diff(times)
+        if (gaps <= 0).any():
+            raise ValueError(
+                f"times must increase, but does not after entry {np.argmax(gaps <= 0)}"
+            )
+    return times
+
+
+def is_evenly_spaced(times: Array) -> bool:
+    if is_traced(times):
+        return False
+    even = np.linspace(times[0], times[-1], times.size)
+    return bool(abs(times - even).max() <= 4 * eps(times) * abs(times).max())
+
+
+def make_clock(times: Array, a: Array) -> tuple[Clock, float]:
+    """The clock for states like `a`, and the relative rounding error of its times."""
+    fine = finest(times, times)
+    clock = Clock(fine, fine - fine[0], fine[1:] - fine[:-1])
+    if is_compiled(a):
+        clock = Clock(*(finest(x, a) for x in clock))
+    rounding = max(eps(times), eps(clock.times))
+    # Times that were computed, as by linspace, are off by a few roundings. In single precision,
+    # so wide a margin would distort smooth inputs.
+    return clock, (8 if rounding < 1e-10 else 2) * rounding
+
+
+def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
+    if not is_traced(times) and times.size > 1 and eps(clock.times) > eps(times):
+        rounding = eps(clock.times) * abs(times).max()
+        if rounding > _COARSE_TIMES * (times[-1] - times[0]):
+            warn(
+                f"the model's functions get t in single precision, rounded by up to {rounding:.1g}; "
+                "count time from the start of the run, or turn on jax_enable_x64"
+            )
+
+
+def checked_tolerances(rtol: Any, atol: Any, a: Array) -> Tolerances:
+    rtol = as_number(rtol, "rtol", 0, 1)
+    if rtol < _FINEST_RTOL * eps(a):
+        raise ValueError(
+            f"rtol={rtol:g} is below what {a.dtype} can hold; pass at least "
+            f"{_FINEST_RTOL * eps(a):.1g}" + ", or use double precision" * (eps(a) > 1e-10)
+        )
+    if atol is None:
+        return Tolerances(rtol, None)
+    atol = small(as_array(atol, "atol"))
+    if atol.shape not in ((), a.shape[:1]) or is_complex(atol):
+        raise ValueError(
+            f"atol must be a real number or have shape ({a.shape[0]},), got {atol.shape}"
+        )
+    require_finite(atol, "atol")
+    if not is_traced(atol) and (atol < 0).any():
+        raise ValueError(f"atol must not be negative, got {atol.min():g}")
+    return Tolerances(rtol, like(namespace(atol).broadcast_to(atol, a.shape[:1])[:, None], a))
+
+
+def checked_jumps(jumps: Any, times: Array, a: Array, batch: int) -> Array:
+    """The times since the start, (J, B or 1); None if there are none."""
+    if jumps is None:
+        return None
+    jumps = as_array(jumps, "jumps")
+    if jumps.ndim > 2 or is_complex(jumps) or (jumps.ndim == 2 and jumps.shape[0] != batch):
+        raise ValueError(
+            f"jumps must be real times of shape (J,), or ({batch}, J) for each member its own; "
+            f"got {jumps.shape}"
+        )
+    require_finite(jumps, "jumps")
+    jumps = finest(jumps, jumps)
+    jumps = jumps.T if jumps.ndim == 2 else namespace(jumps).reshape(jumps, (-1, 1))
+    start = times[0] if is_traced(times) else float(times[0])
+    return finest(jumps - start, a) if jumps.shape[0] else None

@@ -1,0 +1,103 @@
+"""The public `Solution`, and what is said about the members that failed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._backend.arrays import Array, known, namespace, place, to_host
+from .._backend.records import Record
+from .._checks import warn
+from .._solvers.batch import Results
+from .._solvers.plan import CONTROLLED_METHODS, Plan
+from .._solvers.status import Status
+
+_STEADY_ADVICE = {
+    Status.NEWTON_FAILED: "Newton found no root; try another guess, or check that there is one",
+    Status.SINGULAR: (
+        "the Jacobian is singular; try another guess, or check for a missing boundary condition "
+        "or a resonant parameter"
+    ),
+    Status.NOT_FINITE: "a function returns NaN or Inf there; check the params, or try another guess",
+}
+_FIXED_ADVICE = {
+    Status.UNSTABLE_STEP: (
+        "the step is unstable for this model; pass rtol= to have steps and method chosen, or take "
+        "more substeps, or method='sdirk2'"
+    ),
+    Status.NEWTON_FAILED: "Newton did not converge; take more substeps, or pass rtol=",
+    Status.SINGULAR: "the matrix of the implicit step is singular; change substeps, or pass rtol=",
+    Status.NOT_FINITE: (
+        "the solution blew up, or a function returned NaN or Inf; pass rtol= to see whether it "
+        "also does with accurate steps"
+    ),
+}
+_CONTROLLED_ADVICE = {
+    Status.NOT_FINITE: "the solution blew up, or a function returned NaN or Inf; check the model",
+    Status.STEP_LIMIT: "the limit on steps was reached; raise max_steps, or loosen rtol",
+    Status.STEP_TOO_SMALL: (
+        "the steps became too short for the precision; the solution may blow up there, or else "
+        "name the time in jumps=, or loosen rtol or atol"
+    ),
+}
+
+
+class Solution(Record):
+    """The result of a solve. One parameter vector drops the axis B, and a steady solve the axis T.
+
+    Attributes:
+        states: (B, k, T), coefficients in the state basis; None if they were not kept.
+        outputs: (B, o, T); None if the model has no output.
+        success: (B,). Whether the reduced equations were solved. If not, all states and outputs of
+            the member are NaN.
+        status: (B,), integers. Why a member failed, as a `Status`; 0 if it did not.
+        failed_at: (B,). The time at which the trouble began; NaN if there was none.
+        steps: (B,). The steps that error control tried; None without it.
+
+    Examples:
+        >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
+        >>> run = rom.solve(np.ones((2, 7)), [0.0, 0.1, 0.2])
+        >>> run.states.shape, run.status.tolist()
+        ((7, 2, 3), [0, 0, 0, 0, 0, 0, 0])
+    """
+
+    states: Array
+    outputs: Array
+    success: Array
+    status: Array = None
+    failed_at: Array = None
+    steps: Array = None
+
+
+def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:
+    """Warn of failures, and drop the axes that the call did not have."""
+    xp = namespace(results.success)
+    if results.failed_at is None:
+        never = xp.broadcast_to(place(np.array(np.nan), results.success), results.success.shape)
+        results = results._replace(failed_at=never)
+    elif known(~xp.all(results.success)):
+        warn(
+            _explanation(to_host(results.status), to_host(results.failed_at), plan), RuntimeWarning
+        )
+    values, report = results[:2], results[2:]
+    if plan.method == "steady":
+        values = tuple(x if x is None else x[:, :, 0] for x in values)
+    return Solution(*(x if batched or x is None else x[0, ...][()] for x in (*values, *report)))
+
+
+def _explanation(status: Array, failed_at: Array, plan: Plan) -> str:
+    steady, failed = plan.method == "steady", np.flatnonzero(status)
+    controlled = plan.method in CONTROLLED_METHODS
+    advice = dict(_STEADY_ADVICE if steady else _CONTROLLED_ADVICE if controlled else _FIXED_ADVICE)
+    if plan.newton.iterations is not None:
+        advice[Status.NEWTON_FAILED] += "; newton_iterations may also be too low"
+    if plan.method == "dopri5":
+        advice[Status.STEP_LIMIT] += "; if the model is stiff, use method='auto'"
+    lines = [
+        f"{failed.size} of {status.size} members diverged or were not solved (the first is "
+        f"{failed[0]}) and are NaN; see .success, .status and .failed_at"
+    ]
+    for cause in map(Status, np.unique(status[failed])):
+        members = np.flatnonzero(status == cause)
+        when = "" if steady else f" from t = {failed_at[members].min():.6g}"
+        lines.append(f"{members.size} × {cause.name}{when}: {advice[cause]}")
+    return "\n".join(lines)

@@ -1,0 +1,152 @@
+"""A solve of a whole batch: compiled or not, over devices and tiles, with its derivatives."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, astype, is_complex, known, namespace, numpy_dtype
+from .._backend.autodiff import checkpoint, compiled, constant, with_member_derivatives
+from .._backend.callbacks import Caller
+from .._backend.control import full_precision, is_compiled
+from .._backend.layouts import Batcher
+from .._backend.tiles import default_tile, map_tiles, pool_size
+from .._backend.tracing import one_member, trace_calls
+from . import adaptive, fixed, replay, steady
+from .adaptive import Tolerances
+from .clock import Clock
+from .plan import CONTROLLED_METHODS, NEWTON_METHODS, Plan
+from .status import Outcome
+
+
+class Shared(NamedTuple):
+    model: Any
+    clock: Clock
+    tolerances: Tolerances | None
+
+
+class Columns(NamedTuple):
+    """What each member has for itself, (n, B or 1). The last two may be None."""
+
+    a0: Array
+    mu: Array
+    jumps: Array
+
+
+class Results(NamedTuple):
+    states: Array
+    outputs: Array
+    success: Array
+    status: Array
+    failed_at: Array  # None if it is known that all have succeeded
+    steps: Array
+
+
+@full_precision
+def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Any]:
+    """The results, and the `Caller` that has served the users' functions."""
+    a0, mu, _ = columns
+    with np.errstate(all="ignore"):
+        if is_compiled(a0):
+            calls, a0 = _traced(plan, shared, a0, mu)
+            return compiled(_Compiled(plan), (calls, shared, columns._replace(a0=a0))), calls
+        batcher = Batcher()
+        first = plan.bind(shared.model, mu if mu is None else mu[:, :1], batcher, False)
+        # A complex operator, parameter or callback makes the state complex.
+        if is_complex(first.rhs(float(shared.clock.times[0]), a0[:, :1])):
+            columns = columns._replace(a0=_complex(a0))
+        return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
+
+
+def _traced(plan: Plan, shared: Shared, a0: Array, mu: Array) -> tuple[Caller, Array]:
+    def rhs(call: Caller, model: Any, times: Array, a: Array, mu: Array) -> Array:
+        return plan.bind(model, mu, call, False).rhs(times[0], a)
+
+    arguments = shared.model, *map(one_member, (shared.clock.times, a0, mu))
+    calls, dtype = trace_calls(rhs, arguments, plan.bind)
+    if dtype.kind == "c" and not is_complex(a0):
+        return _traced(plan, shared, _complex(a0), mu)
+    return calls, a0
+
+
+def _complex(a: Array) -> Array:
+    return astype(a, np.promote_types(numpy_dtype(a), np.complex64))
+
+
+class _Compiled(NamedTuple):
+    """Unlike a closure, it is equal for equal plans, and so finds its compiled program again."""
+
+    plan: Plan
+
+    def __call__(self, calls: Caller, shared: Shared, columns: Columns) -> Results:
+        return _solve(self.plan, calls, shared, columns)
+
+
+def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Results:
+    xp, a0 = namespace(columns.a0), columns.a0
+    batch = max(x.shape[1] for x in columns if x is not None)
+    columns = Columns(
+        *(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in columns)
+    )
+    width = plan.tile or default_tile(_entries_per_member(plan, a0.shape[0]), a0)
+    tile = pool_size(width, a0) if plan.method in CONTROLLED_METHODS else width
+
+    def solve_share(common: tuple[Caller, Shared], columns: Columns) -> tuple[Array, ...]:
+        return map_tiles(
+            lambda part: _solve_tile(plan, width, common, Columns(*part)), columns, tile
+        )
+
+    solve = functools.partial(plan.spread.map, solve_share) if plan.spread else solve_share
+    return Results(*solve((call, shared), columns))
+
+
+def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: Columns) -> Results:
+    xp, controlled = namespace(columns.a0), plan.method in CONTROLLED_METHODS
+
+    def solve(common: tuple[Caller, Shared], columns: Columns) -> Any:
+        states, outputs, status, time, steps = _outcome(plan, width, *common, columns, smooth=False)
+        if isinstance(common[0], Batcher):
+            common[0].confirm()
+        success, failed_at = status == 0, None
+        if is_compiled(success) or not known(xp.all(success)):
+            states, outputs = (
+                x if x is None else xp.where(success[:, None, None], x, xp.nan)
+                for x in (states, outputs)
+            )
+            failed_at = xp.where(success, xp.nan, time)
+        return (states, outputs), (success, xp.astype(status, xp.int8), failed_at, steps)
+
+    def retrace(common: tuple[Caller, Shared], columns: Columns) -> Any:
+        def values(part: tuple[Array, ...]) -> tuple[Array, ...]:
+            return _outcome(plan, width, *common, Columns(*part), smooth=True)[:2]
+
+        # The notes of a replay are long, so a gradient makes them anew for one group at a time.
+        return map_tiles(checkpoint(values, staged=controlled), columns, width)
+
+    smooth = not controlled and plan.method not in NEWTON_METHODS
+    values, report = with_member_derivatives(solve, retrace, common, columns, smooth=smooth)
+    return Results(*values, *report)
+
+
+def _outcome(
+    plan: Plan, width: int, call: Caller, shared: Shared, columns: Columns, *, smooth: bool
+) -> Outcome:
+    (model, clock, tolerances), (a0, mu, jumps) = shared, columns
+    exact = is_compiled(a0) and (smooth or plan.method not in CONTROLLED_METHODS)
+    system = plan.bind(model, mu, call, exact)
+    frozen = plan.bind(*constant((model, mu, call)), False) if exact else system
+    if plan.method == "steady":
+        return steady.solve(system, clock, a0, plan.newton, plan.keep_states, smooth=smooth)
+    if tolerances is None:
+        return fixed.solve(plan, system, frozen, clock, a0, smooth=smooth)
+    if smooth:
+        return replay.solve(plan, system, frozen, clock, tolerances, a0, jumps)
+    return adaptive.solve(plan, system, clock, tolerances, a0, jumps, width)
+
+
+def _entries_per_member(plan: Plan, rank: int) -> int:
+    # Jacobians are k times as large, but their cost is not bound by the cache.
+    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk4")
+    return plan.entries_per_member * (max(rank // 8, 1) if implicit else 1)

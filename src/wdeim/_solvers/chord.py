@@ -1,0 +1,114 @@
+"""Newton's iteration with an inverse Jacobian that is kept from earlier stages and steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, filled, namespace
+from .._backend.linalg import largest_entries, times_each
+from .._backend.members import repeat_while, update_where
+from .equation import Equation, Linearization, linearize, rounding
+
+MAX_ITERATIONS = 6
+# Slower contraction than this is no proof of convergence, and no better than a new Jacobian.
+_SLOWEST_RATE = 0.5
+# The rounding error of an old Jacobian excuses residuals up to this many allowed errors. It may
+# belong to a stiffness that is gone, as when a contact opens.
+_OLD_EXCUSE = 1000
+
+
+class Kept(NamedTuple):
+    """What each member keeps between steps."""
+
+    at: Linearization
+    step: Array  # the one in the inverse; 0 asks for a new inverse
+    wasted: Array  # iterations that a new inverse might have saved
+
+    @classmethod
+    def nothing(cls, a: Array) -> Kept:
+        size, batch = a.shape
+        rows, one = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
+        inverse = filled((batch, size, size), 0.0, a)
+        at = Linearization(inverse, filled(batch, False, a), rows, rows, one)
+        return cls(at, one, filled(batch, 0, a))
+
+    def is_stale(self, step: Any, mismatch: float) -> Array:
+        """Who needs a new inverse. Inverting costs about as much as k iterations."""
+        xp = namespace(self.step)
+        unfit = xp.abs(self.step - step) > mismatch * step
+        return unfit | (self.wasted > self.at.reach.shape[0])
+
+    def renewed(self, needed: Array, equation: Equation, z: Array, *, wait: bool = True) -> Kept:
+        def renew(old: Kept, given: tuple[Equation, Array]) -> Kept:
+            xp = namespace(old.step)
+            step = xp.zeros_like(old.step) + given[0].step
+            return Kept(linearize(*given), step, xp.zeros_like(old.wasted))
+
+        return update_where(needed, renew, self, (equation, z), wait=wait)
+
+    def goal(self, allowed: Array, fresh: Array, least_rate: float) -> Goal:
+        xp, excuse = namespace(allowed), rounding(self.at.terms)
+        excuse = xp.where(fresh, excuse, xp.minimum(excuse, _OLD_EXCUSE * allowed))
+        tiny = xp.finfo(allowed.dtype).smallest_normal
+        return Goal(1 / (allowed + float(tiny)), allowed + excuse, least_rate)
+
+
+class Goal(NamedTuple):
+    """When to stop: the two tests of `Newton`, with the error that is left in the first."""
+
+    weights: Array  # (k, B): one over the error that may be left
+    slack: Array  # (k, B): a residual that need not fall
+    # The first two updates can suggest a faster rate than the one that follows.
+    least_rate: float
+
+
+class _State(NamedTuple):
+    z: Array
+    size: Array  # of the last update, weighted
+    iterations: Array
+    converged: Array
+    active: Array
+
+
+def iterate(
+    equation: Equation,
+    guess: Array,
+    inverse: Array,
+    goal_at: Callable[[Array], Goal],
+    active: Array,
+    *,
+    limit: int = MAX_ITERATIONS,
+    wait: bool = True,
+) -> tuple[Array, Array, Array]:
+    """The last iterates, who has converged, and how many iterations beyond two each took.
+
+    `goal_at` is given the first iterate, for a state at rest has no size to be relative to.
+    """
+    xp, batch = namespace(guess), guess.shape[1]
+    residual = equation.residual(guess)
+    update = times_each(inverse, residual)
+    z = guess - update
+    goal = goal_at(z)
+    size = largest_entries(update * goal.weights)
+    state = _State(z, size, filled(batch, -1, guess), filled(batch, False, guess), active)
+    given = equation, inverse, goal.weights, xp.abs(residual) / 2 + goal.slack
+
+    def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
+        equation, inverse, weights, fallen = given
+        residual = equation.residual(state.z)
+        update = times_each(inverse, residual)
+        size = largest_entries(update * weights)
+        rate = size / state.size
+        contracting = rate < _SLOWEST_RATE
+        left = size * xp.where(rate > goal.least_rate, rate / (1 - rate), goal.least_rate)
+        small = (size <= 1) | (contracting & (left <= 1))
+        converged = small & xp.all(xp.abs(residual) <= fallen, axis=0)
+        active = ~converged & (contracting | small)
+        return _State(state.z - update, size, state.iterations + 1, converged, active)
+
+    def for_the_active(_: Any, state: _State) -> _State:
+        return update_where(state.active, once, state, given, costly=False, wait=wait)
+
+    state = repeat_while(lambda state: state.active, for_the_active, state, limit - 1, wait=wait)
+    return state.z, state.converged, state.iterations

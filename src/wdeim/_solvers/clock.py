@@ -1,0 +1,58 @@
+"""Output times, and the times at which functions are read between them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, like, namespace
+from .._backend.control import is_compiled
+
+
+class Clock(NamedTuple):
+    """The output times, in double precision wherever the backend has it.
+
+    Differences are taken before any rounding, so that late times lose nothing in single precision.
+    """
+
+    times: Array
+    elapsed: Array  # since the first
+    gaps: Array
+
+
+class Window(NamedTuple):
+    """The inside of an interval at whose ends an input may jump."""
+
+    first: Any
+    last: Any
+
+    @classmethod
+    def between(cls, start: Any, end: Any, origin: Any, resolution: float) -> Window:
+        """`resolution` is the relative rounding error of the times, which began at `origin`."""
+        length = end - start
+        first, last = (
+            _smaller(resolution * (_larger(abs(t), abs(origin)) + resolution * length), length / 4)
+            for t in (start, end)
+        )
+        return cls(start + first, end - last)
+
+    def at(self, t: Any) -> Any:
+        """The time itself, or for one at an end, the nearest time that is clearly inside."""
+        return _smaller(_larger(t, self.first), self.last)
+
+
+def instant(times: Array, index: int) -> Any:
+    """A traced scalar on JAX; elsewhere a Python float, which needs no device and no cast."""
+    return times[index] if is_compiled(times) else float(times[index])
+
+
+def as_step(size: Any, a: Array) -> Any:
+    """A length of time in the precision of the state, which it would otherwise raise."""
+    return size if isinstance(size, float) else like(size, a)
+
+
+def _larger(x: Any, y: Any) -> Any:
+    return max(x, y) if isinstance(x, float) else namespace(x).maximum(x, y)
+
+
+def _smaller(x: Any, y: Any) -> Any:
+    return min(x, y) if isinstance(x, float) else namespace(x).minimum(x, y)

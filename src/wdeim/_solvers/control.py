@@ -1,0 +1,280 @@
+"""One attempt at a step under error control, for each member with its own time and step."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, eps, filled, like, namespace
+from .._backend.linalg import column_products, largest_entries
+from .._backend.members import take_members, when_any
+from . import chord
+from .chord import Kept
+from .clock import Clock, Window
+from .dense import Span
+from .equation import Equation
+from .implicit import stage_slope
+from .status import Status, flag
+from .stops import Stops
+from .system import System
+from .tableaux import Stage, Tableau, combine, run_stages
+
+# The next step aims at this share of the longest one that the estimate allows.
+_SAFETY = 0.9
+_SHRINK, _GROW = 0.1, 10.0
+# A share of the previous error in the controller damps its oscillation at a stability limit.
+_MEMORY = 0.04
+# A step may stretch by this factor to reach a stop.
+_STRETCH = 1.05
+# The shortest step, in roundings of the time.
+_SHORTEST = 4
+# The default atol follows a state that decays down to this share of its largest size.
+_DECAY_FOLLOWED = 1e-3
+
+# Newton may leave this share of the tolerance, and is assumed to contract no faster than so.
+_NEWTON_SHARE, _NEWTON_RATE = 0.05, 0.05
+# An inverse is kept for steps that differ by up to this share from its own. To that end, an
+# implicit step stays as it is until it can grow by the second factor.
+_STEP_MISMATCH, _WORTH_GROWING = 0.2, 1.5
+_NEWTON_SHRINK = 0.3
+
+# The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
+_STIFF_STEP = 2.0
+_STIFF_EVIDENCE = 4
+# With more such steps ahead than this, the implicit method is cheaper.
+_STIFF_STEPS_AHEAD = 150
+
+
+class Course(NamedTuple):
+    """What all members share. `Stops` and `least_size` have a column for each of them."""
+
+    clock: Clock
+    resolution: float
+    rtol: Array
+    atol: Array  # (k, 1), or None to follow the state
+    max_steps: int
+    stops: Stops
+    least_size: Array
+
+    def window(self, start: Array, end: Array) -> Window:
+        origin = self.clock.times[0]
+        return Window.between(origin + start, origin + end, origin, self.resolution)
+
+
+class Members(NamedTuple):
+    """The state of each member. Times count from the start."""
+
+    a: Array
+    slope: Array
+    t: Array
+    h: Array
+    since: Array  # the last stop
+    until: Array  # the next one
+    peak: Array  # the largest size so far
+    error: Array  # of the last step, in tolerances
+    # The errors of steps that could not be shortened, and the time of the last of them.
+    debt: Array
+    debt_time: Array
+    attempts: Array
+    taken: Array
+    stiffness: Array  # recent steps that stability has limited
+    status: Array
+    kept: Kept | None
+
+    def is_running(self, course: Course) -> Array:
+        return (self.status == 0) & (self.t < course.clock.elapsed[-1])
+
+    def is_stiff(self, course: Course) -> Array:
+        ahead = (course.clock.elapsed[-1] - self.t) / self.h
+        return (self.stiffness >= _STIFF_EVIDENCE) & (ahead > _STIFF_STEPS_AHEAD)
+
+
+def at_start(system: System, course: Course, a: Array) -> Members:
+    xp, batch, span = namespace(a), a.shape[1], course.clock.elapsed[-1]
+    t, zero, none = (
+        filled(batch, 0.0, course.clock.times),
+        filled(batch, 0.0, a),
+        filled(batch, 0, a),
+    )
+    until = course.stops.after(t, course.clock, course.resolution)
+    slope, size = system.rhs(course.window(t, until).first, a), largest_entries(a)
+    # A step that changes the state by a tenth. The controller mends a poor choice quickly.
+    h = like(0.1 * size / largest_entries(slope), t) / span
+    h = span * xp.where(h > 1e-2, 1e-2, xp.where(h > 1e-6, h, 1e-6))
+    peak = xp.maximum(size, course.least_size / _DECAY_FOLLOWED)
+    status = flag(none, ~xp.isfinite(largest_entries(slope)), Status.NOT_FINITE)
+    return Members(
+        a, slope, t, h, t, until, peak, zero + 1, zero, t, none, none, none, status, None
+    )
+
+
+def attempt(
+    tableau: Tableau, system: System, course: Course, members: Array, s: Members, running: Array
+) -> tuple[Members, Span]:
+    """Try a step for the running ones among `members`, whose system and state are given."""
+    xp, span = namespace(s.a), course.clock.elapsed[-1]
+    shortest = _SHORTEST * eps(s.t) * (s.t + eps(s.t) * span)
+    wanted = xp.maximum(s.h, shortest)
+    arrives = s.t + _STRETCH * wanted >= s.until
+    end = xp.where(running, xp.where(arrives, s.until, s.t + wanted), s.t)
+    length, stages = end - s.t, _implicit_stages if tableau.diagonal else _explicit_stages
+    result, slopes, solved, s = stages(tableau, system, course, s, length, running)
+
+    estimate = like(length, s.a) * combine(tableau.error, slopes)
+    weighted = estimate / _tolerances(course, s.peak, xp.maximum(xp.abs(s.a), xp.abs(result)))
+    error = xp.sqrt(column_products(weighted, weighted) / s.a.shape[0])
+    size = largest_entries(result)
+    finite = xp.isfinite(size + largest_entries(estimate))
+    # A jump from rest has no relative accuracy at any step. It is judged at the end of the run.
+    cornered = running & (s.h <= shortest) & ~(solved & (error <= 1))
+    accepted = running & solved & finite & ((error <= 1) | cornered)
+    status = flag(s.status, cornered & ~finite, Status.NOT_FINITE)
+    status = flag(status, cornered & ~solved, Status.STEP_TOO_SMALL)
+
+    h = like(_step_factor(tableau, s, error, solved), length) * length
+    # A step that was cut short by a stop says little about the next.
+    h = xp.where(accepted & arrives, xp.maximum(h, s.h), h)
+    t, attempts = xp.where(accepted, end, s.t), s.attempts + _ones(running)
+    step = Span(s.t, t, s.a, result, slopes)
+    s = s._replace(
+        a=xp.where(accepted, result, s.a),
+        slope=xp.where(accepted, slopes[-1, ...], s.slope),
+        t=t,
+        h=xp.where(running, h, s.h),
+        peak=xp.where(accepted & (size > s.peak), size, s.peak),
+        error=xp.where(running, xp.where(solved & finite, error, 2.0), s.error),
+        debt=s.debt + xp.where(accepted & cornered, largest_entries(estimate), 0.0),
+        debt_time=xp.where(accepted & cornered, t, s.debt_time),
+        attempts=attempts,
+        taken=s.taken + _ones(accepted),
+        status=flag(
+            status, running & (attempts >= course.max_steps) & (t < span), Status.STEP_LIMIT
+        ),
+    )
+    return _past_stops(system, course, members, s, accepted & arrives & (t < span)), step
+
+
+def final_status(course: Course, s: Members) -> tuple[Array, Array]:
+    """The status, and the time since the start that it refers to."""
+    xp = namespace(s.a)
+    allowed = course.rtol * s.peak + (0.0 if course.atol is None else xp.max(course.atol))
+    in_debt = (s.debt > allowed) & ((s.status == 0) | (s.status == int(Status.STEP_LIMIT)))
+    return xp.where(in_debt, int(Status.STEP_TOO_SMALL), s.status), xp.where(
+        in_debt, s.debt_time, s.t
+    )
+
+
+def _tolerances(course: Course, peak: Array, magnitudes: Array) -> Array:
+    """(k, B). By default the error's norm is held to about rtol times that of the state."""
+    xp, atol = namespace(magnitudes), course.atol
+    if atol is None:
+        size = xp.maximum(xp.max(magnitudes, axis=0), _DECAY_FOLLOWED * peak)
+        atol = course.rtol / magnitudes.shape[0] ** 0.5 * size
+    return course.rtol * magnitudes + (atol + float(xp.finfo(magnitudes.dtype).smallest_normal))
+
+
+def _step_factor(tableau: Tableau, s: Members, error: Array, solved: Array) -> Array:
+    xp, retried = namespace(error), s.error > 1
+    factor = _SAFETY * error ** (-1 / tableau.error_order)
+    if tableau.diagonal:
+        factor = xp.where((factor > 1) & (factor < _WORTH_GROWING), 1.0, factor)
+    else:
+        trend = (error**0.75 * xp.where(s.error > 1e-4, s.error, 1e-4)) ** _MEMORY
+        factor = xp.where((error > 0) & (error <= 1) & ~retried, factor * trend, factor)
+    factor = xp.where(retried & (factor > 1), 1.0, factor)
+    factor = xp.where(factor > _GROW, _GROW, xp.where(factor > _SHRINK, factor, _SHRINK))
+    if s.kept is None:
+        return factor
+    # If Newton failed with an old inverse, a new one comes first.
+    return xp.where(solved, factor, xp.where(retried, _NEWTON_SHRINK, xp.full_like(factor, 0.7)))
+
+
+def _explicit_stages(
+    tableau: Tableau, system: System, course: Course, s: Members, length: Array, running: Array
+) -> tuple[Array, Array, Array, Members]:
+    xp, h = namespace(s.a), like(length, s.a)
+    window = course.window(s.since, s.until)
+    result, slopes, before = explicit_step(
+        tableau, system, window, course, s.t, length, s.a, s.slope
+    )
+    # The last two stages share their time, so their differences show the fastest active mode.
+    unit = s.peak + largest_entries(result)
+    cause, effect = (result - before) / unit, (slopes[-1, ...] - slopes[-2, ...]) * (h / unit)
+    limited = column_products(effect, effect) > _STIFF_STEP**2 * column_products(cause, cause)
+    # A tight tolerance can also keep the steps of a stiff model well inside the stable range.
+    ahead = (course.clock.elapsed[-1] - s.t) / s.h
+    hopeless = (s.attempts > course.max_steps // 10) & (ahead > course.max_steps)
+    change = xp.where(limited | hopeless, _ones(running), -_ones(running & (s.stiffness > 0)))
+    return result, slopes, running | ~running, s._replace(stiffness=s.stiffness + change)
+
+
+def explicit_step(
+    tableau: Tableau,
+    system: System,
+    window: Window,
+    course: Course,
+    t: Array,
+    length: Array,
+    a: Array,
+    slope: Array,
+) -> tuple[Array, Array, Array]:
+    """The result, the slopes, and the last stage but one."""
+
+    def evaluate(stage: Stage, _: Array) -> tuple[Array, Array, Array]:
+        return stage.known, system.rhs(window.at(stage.time), stage.known), stage.previous
+
+    start = course.clock.times[0] + t, length
+    return run_stages(tableau, evaluate, start, a, like(length, a), (slope,), a)
+
+
+def _implicit_stages(
+    tableau: Tableau, system: System, course: Course, s: Members, length: Array, running: Array
+) -> tuple[Array, Array, Array, Members]:
+    assert s.kept is not None
+    xp, h = namespace(s.a), like(length, s.a)
+    window, now, step = (
+        course.window(s.since, s.until),
+        course.clock.times[0] + s.t,
+        tableau.diagonal * h,
+    )
+    fresh = running & s.kept.is_stale(step, _STEP_MISMATCH)
+    kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a)
+
+    def goal(z: Array) -> chord.Goal:
+        return kept.goal(
+            _NEWTON_SHARE * _tolerances(course, s.peak, xp.abs(z)), fresh, _NEWTON_RATE
+        )
+
+    def solve(stage: Stage, extra: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+        equation = Equation(system, window.at(stage.time), stage.known, step)
+        z, converged, wasted = chord.iterate(equation, stage.guess, kept.at.inverse, goal, extra[0])
+        return z, stage_slope(equation, z), (converged, extra[1] + xp.where(converged, wasted, 0))
+
+    extra = running, kept.wasted
+    result, slopes, (solved, wasted) = run_stages(
+        tableau, solve, (now, length), s.a, h, (s.slope,), extra
+    )
+    kept = kept._replace(wasted=wasted, step=xp.where(running & ~solved, 0.0, kept.step))
+    return result, slopes, solved, s._replace(kept=kept)
+
+
+def _past_stops(
+    system: System, course: Course, members: Array, s: Members, arrived: Array
+) -> Members:
+    """Those who have reached a stop look for the next, and take the slope on its far side."""
+    xp = namespace(arrived)
+
+    def restart() -> tuple[Array, Array, Array]:
+        until = take_members(course.stops, members).after(s.t, course.clock, course.resolution)
+        since, until = xp.where(arrived, s.t, s.since), xp.where(arrived, until, s.until)
+        t = course.window(since, until).at(course.clock.times[0] + s.t)
+        return since, until, xp.where(arrived, system.rhs(t, s.a), s.slope)
+
+    if course.stops.named is None and course.stops.found is None:
+        return s
+    since, until, slope = when_any(arrived, restart, (s.since, s.until, s.slope))
+    return s._replace(since=since, until=until, slope=slope)
+
+
+def _ones(condition: Array) -> Array:
+    xp = namespace(condition)
+    return xp.astype(condition, xp.int32)

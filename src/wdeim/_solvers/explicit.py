@@ -1,0 +1,101 @@
+"""Fixed steps that take f explicitly. Each also reports how f changed between two of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, namespace
+from .._backend.linalg import plus_times, times_each
+from .equation import invert_shifted
+from .system import System, add
+from .tableaux import GAMMA
+
+
+class Response(NamedTuple):
+    """A change `cause_unit·cause` of the state changed h·f by `effect_unit·effect`."""
+
+    cause: Array
+    effect: Array
+    cause_unit: Any
+    effect_unit: Any
+
+
+# step(time, a, memory) gives the next state, a Response or None, and the next memory.
+# time(c) is the time after the fraction c of the step.
+Step = Callable[[Callable[[float], Any], Array, Any], tuple[Array, Response | None, Any]]
+
+
+class Method(NamedTuple):
+    # From the system and the step size to the step, and to who has a singular matrix.
+    prepare: Callable[[System, Any], tuple[Step, Array]]
+    # Below this size of h·λ, a run of n steps amplifies no decaying mode by more than 2.
+    harmless: Callable[[int], float]
+    first_memory: Callable[[System, Any, Any, Array], Any] = lambda system, t, h, a: None
+
+
+def _rk4(system: System, h: Any) -> tuple[Step, None]:
+    def step(time: Callable[[float], Any], a: Array, memory: None) -> Any:
+        middle = time(0.5)
+        k1 = system.rhs(time(0.0), a)
+        k2 = system.rhs(middle, plus_times(a, h / 2, k1))
+        k3 = system.rhs(middle, plus_times(a, h / 2, k2))
+        total = system.rhs(time(1.0), plus_times(a, h, k3))
+        # The slopes are new arrays, and reusing their memory saves NumPy a tenth of the step.
+        total += k1
+        k1 -= k2
+        k2 += k3
+        total += k2
+        total += k2
+        total *= h / 6
+        total += a
+        k3 *= -2
+        k3 += k2
+        return total, Response(k1, k3, h / 2, h), None
+
+    return step, None
+
+
+def _euler(system: System, h: Any) -> tuple[Step, None]:
+    def step(time: Callable[[float], Any], a: Array, memory: tuple[Array, Array]) -> Any:
+        slope = system.rhs(time(0.0), a)
+        return a + h * slope, Response(a - memory[0], slope - memory[1], 1.0, h), (a, slope)
+
+    return step, None
+
+
+def _neighbor(system: System, t: Any, h: Any, a: Array) -> tuple[Array, Array]:
+    """A state and its slope, for Euler's first step to compare with."""
+    ahead = a + h * system.rhs(t, a)
+    return ahead, system.rhs(t, ahead)
+
+
+def _semi_implicit(system: System, h: Any) -> tuple[Step, Array]:
+    """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
+    inverses, singular, _ = invert_shifted(system, GAMMA * h)
+    delta = 1 - 1 / (2 * GAMMA)
+
+    def explicit(t: Any, a: Array) -> tuple[Array, Array]:
+        nonlinear = system.nonlinear_part(t, a)
+        total = add(nonlinear, system.sources(t))
+        return nonlinear, namespace(a).zeros_like(a) if total is None else h * total
+
+    def step(time: Callable[[float], Any], a: Array, memory: None) -> Any:
+        before, first = explicit(time(0.0), a)
+        known = a + GAMMA * first
+        stage = times_each(inverses, known)
+        after, second = explicit(time(GAMMA), stage)
+        implicit = ((1 - GAMMA) / GAMMA) * (stage - known)
+        result = times_each(inverses, a + delta * first + (1 - delta) * second + implicit)
+        return result, None if after is None else Response(stage - a, after - before, 1.0, h), None
+
+    return step, singular
+
+
+# RK4 is stable in the left half of the disc of radius 2.6. The other two amplify an oscillation,
+# however short the step: by 1 + |hλ|²/2, and by 1 + |hλ|⁴/8.
+METHODS = {
+    "rk4": Method(_rk4, lambda n: 2.6),
+    "explicit_euler": Method(_euler, lambda n: (1.4 / n) ** 0.5, _neighbor),
+    "semi_implicit": Method(_semi_implicit, lambda n: (5.5 / n) ** 0.25),
+}

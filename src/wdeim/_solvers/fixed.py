@@ -1,0 +1,169 @@
+"""Integration with fixed steps: the loops over output times and over the steps between them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, filled, namespace, place
+from .._backend.autodiff import checkpoint, constant
+from .._backend.control import for_loop, is_compiled, scan
+from .._backend.linalg import largest_entries
+from .clock import Clock, Window, as_step, instant
+from .explicit import METHODS
+from .implicit import ImplicitStepper, first_memory
+from .plan import Plan
+from .stability import FEWEST_STEPS, Suspicion
+from .status import Outcome, Status, flag
+from .system import System, as_real, kept, real_view
+from .tableaux import IMPLICIT_EULER, SDIRK2
+
+_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2}
+_STORED_STEPS = 256
+
+# From the size of a step to step(window, t, a, memory) → (a, memory).
+Stepper = Callable[[Any], Callable[[Window, Any, Array, Any], tuple[Array, Any]]]
+
+
+class _Run(NamedTuple):
+    a: Array
+    memory: Any
+    reached: Array  # the last time at which the state was finite
+
+
+def solve(
+    plan: Plan, system: System, frozen: System, clock: Clock, a0: Array, *, smooth: bool
+) -> Outcome:
+    """With `smooth`, only the values count, and they can be differentiated.
+
+    `frozen` is the same system as a constant, with Jacobians by differences.
+    """
+    xp, dtype = namespace(a0), a0.dtype
+    start = xp.broadcast_to(place(clock.times[:1], a0), (a0.shape[1],))
+    if plan.method in _TABLEAUX:
+        system, a0 = real_view(system, a0), as_real(a0)
+        stepper, memory = _implicit(plan, system, a0, smooth)
+    else:
+        stepper, memory = _explicit(plan, system, clock, a0, start, smooth)
+    run, (states, outputs) = _march(
+        plan,
+        stepper,
+        clock,
+        _Run(a0, memory, start),
+        lambda a: kept(system, a, plan.keep_states, dtype),
+    )
+    if smooth:
+        return Outcome(states, outputs, None, None)
+    finite, time = xp.isfinite(largest_entries(constant(run.a))), run.reached
+    if plan.method in _TABLEAUX:
+        status = run.memory.status
+    else:
+        _, status, suspicion = run.memory
+        if suspicion is not None:
+            unstable, since = suspicion.verdict(METHODS[plan.method], frozen, finite)
+            time = xp.where(unstable & (status == 0), since, time)
+            status = flag(status, unstable, Status.UNSTABLE_STEP)
+    return Outcome(states, outputs, flag(status, ~finite, Status.NOT_FINITE), time)
+
+
+def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Stepper, Any]:
+    tableau = _TABLEAUX[plan.method]
+    memory = first_memory(tableau, system, a0)
+
+    def stepper(size: Any) -> Any:
+        step = ImplicitStepper(tableau, system, size, a0, plan.newton)
+        if smooth:
+            return lambda window, t, a, _: (step.smoothly(window, t, a, memory.slopes)[0], None)
+        return step
+
+    return stepper, None if smooth else memory
+
+
+def _explicit(
+    plan: Plan, system: System, clock: Clock, a0: Array, start: Array, smooth: bool
+) -> tuple[Stepper, Any]:
+    xp, method = namespace(a0), METHODS[plan.method]
+    harmless = method.harmless(max(clock.gaps.shape[0] * plan.substeps, FEWEST_STEPS))
+
+    def stepper(size: Any) -> Any:
+        h = as_step(size, a0)
+        advance, singular = method.prepare(system, h)
+
+        def step(window: Window, t: Any, a: Array, memory: Any) -> tuple[Array, Any]:
+            own, status, suspicion = memory
+            result, response, own = advance(lambda c: window.at(t + c * size), a, own)
+            if suspicion is not None:
+                suspicion = suspicion.after(*constant((response, window.at(t), h, a)), harmless)
+            if singular is not None:
+                status = flag(status, singular, Status.SINGULAR)
+                result = xp.where(singular, xp.nan, result)
+            return result, (constant(own), status, suspicion)
+
+        return step
+
+    own = None
+    if clock.gaps.shape[0]:
+        first, size = instant(clock.times, 0), instant(clock.gaps, 0) / plan.substeps
+        t = Window.between(first, instant(clock.times, 1), first, plan.resolution).first
+        own = constant(method.first_memory(system, t, as_step(size, a0), a0))
+    watched = not smooth and not (plan.method == "semi_implicit" and system.is_linear)
+    suspicion = Suspicion.none(*constant((a0, start))) if watched else None
+    return stepper, (own, filled(a0.shape[1], 0, a0), suspicion)
+
+
+def _march(
+    plan: Plan, stepper: Stepper, clock: Clock, run: _Run, observe: Callable[[Array], Any]
+) -> tuple[_Run, tuple[Array, Array]]:
+    """The end of the run, and what is observed at each output time, as (B, n, T)."""
+    xp, staged, intervals = namespace(run.a), is_compiled(run.a), clock.gaps.shape[0]
+    first = observe(run.a)
+    history = [x[None, ...] for x in first if x is not None]
+    if intervals:
+        origin, even_size = (
+            instant(clock.times, 0),
+            instant(clock.elapsed, -1) / (intervals * plan.substeps),
+        )
+        even_step = stepper(even_size) if plan.evenly_spaced else None
+
+        def interval(run: _Run, row: Array) -> tuple[_Run, tuple[Array, ...]]:
+            start, end, gap = (instant(row, i) for i in range(3))
+            size = even_size if even_step else gap / plan.substeps
+            step, window = (
+                even_step or stepper(size),
+                Window.between(start, end, origin, plan.resolution),
+            )
+
+            def one(i: Any, run: _Run) -> _Run:
+                a, memory = step(window, start + i * size, run.a, run.memory)
+                # NaN reaches all rows in the next product, so one row tells.
+                reached = xp.where(
+                    xp.isfinite(a[0, :]), constant(start + (i + 1) * size), run.reached
+                )
+                return _Run(a, memory, reached)
+
+            run = _repeat(one, plan.substeps, run, staged)
+            return run, tuple(x for x in observe(run.a) if x is not None)
+
+        rows = namespace(clock.times).stack([clock.times[:-1], clock.times[1:], clock.gaps], axis=1)
+        run, later = scan(interval, run, rows, staged=staged)
+        history = [xp.concat(pair) for pair in zip(history, later, strict=True)]
+    states, outputs = (
+        x if x is None else xp.permute_dims(history.pop(0), (2, 1, 0)) for x in first
+    )
+    return run, (states, outputs)
+
+
+def _repeat(step: Callable[[Any, _Run], _Run], steps: int, run: _Run, staged: bool) -> _Run:
+    """Take the steps. A gradient stores a state per step or, if they are many, O(√steps)."""
+    one = checkpoint(step, staged=staged)
+    if steps <= _STORED_STEPS:
+        return for_loop(steps, one, run, staged=staged)
+    length = math.isqrt(steps)
+    stretches, left = divmod(steps, length)
+
+    def stretch(first: Any, run: _Run, count: int = length) -> _Run:
+        return for_loop(count, lambda i, run: one(first + i, run), run, staged=staged)
+
+    whole = checkpoint(lambda i, run: stretch(i * length, run), staged=staged)
+    return stretch(stretches * length, for_loop(stretches, whole, run, staged=staged), left)

@@ -1,0 +1,144 @@
+"""Telling a step that is unstable from a solution that really grows.
+
+Each step gives a cheap estimate of |hλ| for the modes that are active, which depends on units and
+so is only a suspicion. For members that finish under suspicion, the method's amplification matrix
+is then compared with the true flow, at the state where the suspicion was strongest.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, eps, filled, namespace
+from .._backend.control import for_loop, is_compiled
+from .._backend.linalg import column_products, identity, solve_each
+from .._backend.members import choose, update_where, when_any
+from .explicit import Method, Response
+from .system import System, add, as_real, real_view
+
+# Beyond this |hλ|, each of the methods is unstable for nearly all decaying modes.
+_VIOLENT = 2.6
+# A short run is judged as if it had this many steps: it may amplify by 4 % in each.
+FEWEST_STEPS = 16
+# True growth by e⁴ in one step is missed by every method, by a factor of 1.5 or more.
+_UNRESOLVED_GROWTH = 4.0
+# The spectral radius is taken from this power of 2 of a matrix.
+_SQUARINGS = 18
+# The true flow is taken as this many steps of the trapezoidal rule, which is stable where it is.
+_FLOW_STEPS = 8
+
+
+class Suspicion(NamedTuple):
+    count: Array  # of suspicious steps
+    since: Array
+    # The largest response among them, squared, and where it was.
+    strongest: Array
+    state: Array
+    time: Array
+    step: Array
+    # Since when the steps have been violent without a break, or Inf; and whether that began
+    # along a mode that does not grow.
+    violent_since: Array
+    unfounded: Array
+
+    @classmethod
+    def none(cls, a: Array, t: Array) -> Suspicion:
+        zero, never = filled(a.shape[1], 0.0, as_real(a)), namespace(t).full_like(t, math.inf)
+        return cls(
+            filled(a.shape[1], 0, a), t, zero, a, t, zero, never, filled(a.shape[1], False, a)
+        )
+
+    def after(self, response: Response, t: Any, h: Any, a: Array, harmless: float) -> Suspicion:
+        xp = namespace(a)
+        cause = column_products(response.cause, response.cause) * response.cause_unit**2
+        effect = column_products(response.effect, response.effect) * response.effect_unit**2
+        high = effect > harmless**2 * cause
+
+        def noted() -> Suspicion:
+            # At rest the response is a rounding error, and its ratio means nothing.
+            suspicious = high & (effect > eps(a) ** 1.5 * column_products(a, a))
+            violent = suspicious & (effect > _VIOLENT**2 * cause)
+            calm = ~violent & xp.isfinite(effect + cause)
+            begins = violent & xp.isinf(self.violent_since)
+            along = column_products(response.cause, response.effect)
+            along = along * (response.cause_unit * response.effect_unit)
+            here = effect, a, xp.zeros_like(self.time) + t, xp.zeros_like(self.step) + h
+            return Suspicion(
+                self.count + xp.astype(suspicious, self.count.dtype),
+                xp.where(suspicious & (self.count == 0), t, self.since),
+                *choose(suspicious & (effect > self.strongest), here, self[2:6]),
+                xp.where(begins, t, xp.where(calm, math.inf, self.violent_since)),
+                xp.where(begins, 2 * along < xp.sqrt(cause) * xp.sqrt(effect), self.unfounded),
+            )
+
+        return when_any(high | xp.isfinite(self.violent_since), noted, self, wait=False)
+
+    def verdict(self, method: Method, system: System, finite: Array) -> tuple[Array, Array]:
+        """Whose steps were unstable, and since when. `finite` tells who reached the end."""
+        xp = namespace(finite)
+        overflowed = ~finite & xp.isfinite(self.violent_since) & self.unfounded
+        unstable = update_where(
+            finite & (self.count > 0),
+            lambda _, given: _is_unstable(method, *given),
+            overflowed,
+            (system, self),
+        )
+        return unstable, xp.where(finite, self.since, self.violent_since)
+
+
+class _Frozen:
+    """The linear system that a step sees, with time in units of the step. States are matrices."""
+
+    def __init__(self, linear: Array, jacobian: Array) -> None:
+        self._linear, self._jacobian = linear, jacobian
+        self.total = add(linear, jacobian)
+
+    def rhs(self, t: Any, a: Array) -> Array:
+        return self.total @ a
+
+    def nonlinear_part(self, t: Any, a: Array) -> Array:
+        return self._jacobian @ a
+
+    def sources(self, t: Any) -> None:
+        return None
+
+    def matrices(self) -> Array:
+        return self._linear
+
+    def magnitudes(self) -> float:
+        return 0.0
+
+
+def _is_unstable(method: Method, system: System, suspicion: Suspicion) -> Array:
+    xp, h = namespace(suspicion.state), suspicion.step[:, None, None]
+    system, a = real_view(system, suspicion.state), as_real(suspicion.state)
+    jacobian = system.nonlinear_jacobian(suspicion.time, a)
+    frozen: Any = _Frozen(h * system.matrices(), None if jacobian is None else h * jacobian)
+    unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
+    memory = method.first_memory(frozen, 0.0, 1.0, unit)
+    amplification = method.prepare(frozen, 1.0)[0](lambda c: c, unit, memory)[0]
+    half_step = frozen.total / (2 * _FLOW_STEPS)
+    flow = solve_each(unit - half_step, unit + half_step)
+    rates = _log_radius(xp.concat([amplification, flow]))
+    computed, true = rates[: a.shape[1]], _FLOW_STEPS * rates[a.shape[1] :]
+    steps = xp.astype(
+        xp.where(suspicion.count > FEWEST_STEPS, suspicion.count, FEWEST_STEPS), a.dtype
+    )
+    excess = computed - xp.where(true > 0, true, 0.0)
+    return ~((excess * steps <= math.log(2)) & (true <= _UNRESOLVED_GROWTH))
+
+
+def _log_radius(matrices: Array) -> Array:
+    """The logarithm of the spectral radius. Not every backend has eigenvalues on its device."""
+    xp = namespace(matrices)
+    tiny = float(xp.finfo(matrices.dtype).smallest_normal)
+
+    def square(_: Any, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        power, total, weight = state
+        size = xp.max(xp.abs(power), axis=(1, 2)) + tiny
+        power = power / size[:, None, None]
+        return power @ power, total + weight * xp.log(size), weight / 2
+
+    start = matrices, filled(matrices.shape[0], 0.0, matrices), 1.0
+    return for_loop(_SQUARINGS, square, start, staged=is_compiled(matrices))[1]

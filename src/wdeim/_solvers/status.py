@@ -1,0 +1,50 @@
+"""Why a member failed."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, namespace
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`, an array of integers (B,).
+
+    Attributes:
+        SUCCESS: The reduced equations were solved.
+        UNSTABLE_STEP: A fixed explicit step is too long for the model.
+        NEWTON_FAILED: The equation of an implicit step or a steady state was not solved.
+        SINGULAR: The matrix of such an equation is singular to working precision.
+        NOT_FINITE: The state overflowed, or a function returned NaN or Inf.
+        STEP_LIMIT: Error control needed more than `max_steps` steps.
+        STEP_TOO_SMALL: Error control needed steps that are lost in the rounding of the time.
+
+    Examples:
+        >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(1)), wdeim.Basis(np.eye(1)))
+        >>> wdeim.Status(rom.solve([1.0], [0.0, 1.0], rtol=1e-6).status)
+        <Status.SUCCESS: 0>
+    """
+
+    SUCCESS = 0
+    UNSTABLE_STEP = 1
+    NEWTON_FAILED = 2
+    SINGULAR = 3
+    NOT_FINITE = 4
+    STEP_LIMIT = 5
+    STEP_TOO_SMALL = 6
+
+
+class Outcome(NamedTuple):
+    """What a solver returns for a tile. The values of members that failed mean nothing."""
+
+    states: Array  # (B, k, T) or None
+    outputs: Array  # (B, o, T) or None
+    status: Array  # (B,)
+    time: Any  # (B,): the last time that a member reached in good health
+    steps: Array = None
+
+
+def flag(status: Array, condition: Array, cause: Status) -> Array:
+    """Give the cause to those who meet the condition, and have not failed before."""
+    return namespace(status).where(condition & (status == 0), int(cause), status)

@@ -1,0 +1,87 @@
+"""Steady states: Newton, and where that fails, a walk in pseudo-time towards a better guess."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, filled, namespace, place
+from .._backend.autodiff import implicit_root
+from .._backend.linalg import largest_entries, times_each
+from .._backend.members import repeat_while, update_where
+from .clock import Clock, instant
+from .equation import Equation, invert_shifted
+from .newton import Newton
+from .status import Outcome, Status, flag
+from .system import System, as_real, kept, real_view
+
+_ATTEMPTS = 48
+# Of this many attempts, the first is Newton on the steady equation, and the others are steps.
+_ATTEMPTS_PER_NEWTON = 6
+_STEP_FACTOR = 4.0
+
+
+class _Walk(NamedTuple):
+    z: Array
+    inertia: Array  # one over the step in pseudo-time
+    status: Array
+    searching: Array
+
+
+def solve(
+    system: System, clock: Clock, guess: Array, newton: Newton, keep_states: bool, *, smooth: bool
+) -> Outcome:
+    """With `smooth`, the roots are differentiated implicitly, and the status is left out."""
+    xp, dtype, t = namespace(guess), guess.dtype, instant(clock.times, 0)
+    system, guess = real_view(system, guess), as_real(guess)
+    if system.is_linear:
+        z, status = _solve_linear(system, t, guess)
+    elif smooth:
+        status = None
+        z = implicit_root(
+            lambda z: system.rhs(t, z), guess, lambda z: _search(system, t, z, newton)[0]
+        )
+    else:
+        z, status = _search(system, t, guess, newton)
+    values = kept(system, z, keep_states, dtype)
+    states, outputs = (x if x is None else xp.permute_dims(x, (1, 0))[:, :, None] for x in values)
+    return Outcome(states, outputs, status, place(clock.times, guess))
+
+
+def _solve_linear(system: System, t: Any, guess: Array) -> tuple[Array, Array]:
+    xp, sources = namespace(guess), system.sources(t)
+    inverse, singular, _ = invert_shifted(system, 1.0, filled(1, 0.0, guess))
+    z = times_each(inverse, xp.zeros_like(guess) + (0.0 if sources is None else sources))
+    status = flag(filled(guess.shape[1], 0, guess), singular, Status.SINGULAR)
+    return z, flag(status, ~xp.isfinite(largest_entries(z)), Status.NOT_FINITE)
+
+
+def _search(system: System, t: Any, guess: Array, newton: Newton) -> tuple[Array, Array]:
+    """Implicit Euler steps that grow as long as they succeed follow the model to its rest."""
+    xp, batch = namespace(guess), guess.shape[1]
+    if newton.iterations is not None:
+        return newton.solve(Equation(system, t, guess, 1.0, filled(batch, 0.0, guess)), guess)
+
+    def attempt(count: Any, walk: _Walk, system: System) -> _Walk:
+        steady = walk.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
+        equation = Equation(system, t, walk.z, 1.0, xp.where(steady, 0.0, walk.inertia))
+        z, status = newton.solve(equation, walk.z, hurried=count % _ATTEMPTS_PER_NEWTON != 0)
+        solved = status == 0
+        factor = xp.where(solved, 1 / _STEP_FACTOR, xp.full_like(walk.inertia, _STEP_FACTOR))
+        # If all fails, the cause is that of the first attempt.
+        status = xp.where((steady & solved) | (count == 0), status, walk.status)
+        return _Walk(
+            xp.where(solved, z, walk.z),
+            xp.where(steady, walk.inertia, factor * walk.inertia),
+            status,
+            (status != 0) & (status != int(Status.NOT_FINITE)),
+        )
+
+    def for_the_searching(count: Any, walk: _Walk) -> _Walk:
+        return update_where(walk.searching, lambda *x: attempt(count, *x), walk, system)
+
+    # The first step would change the state by its own size, at the present speed.
+    size = largest_entries(guess) + system.typical_size
+    inertia = largest_entries(system.rhs(t, guess)) / xp.where(size > 0, size, 1.0)
+    walk = _Walk(guess, inertia, filled(batch, 0, guess), filled(batch, True, guess))
+    walk = repeat_while(lambda walk: walk.searching, for_the_searching, walk, _ATTEMPTS + 1)
+    return walk.z, walk.status

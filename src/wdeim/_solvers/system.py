@@ -1,0 +1,123 @@
+"""What the solvers need to know of a batch of small systems."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol, Self
+
+from .._backend.arrays import Array, is_complex, namespace
+
+
+class System(Protocol):
+    """a′ = A a + f(t, a) + b(t) for states (k, B). A time is a scalar, or one per member (B,).
+
+    A result that is the same for all members may have length 1 along their axis.
+    """
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether f is absent."""
+
+    @property
+    def typical_size(self) -> float:
+        """The size of a typical state; 0 if it is not known."""
+
+    def select(self, members: Array) -> Self: ...
+
+    def rhs(self, t: Any, a: Array) -> Array: ...
+
+    def nonlinear_part(self, t: Any, a: Array) -> Array:
+        """f, or None."""
+
+    def sources(self, t: Any) -> Array:
+        """b, or None."""
+
+    def matrices(self) -> Array:
+        """A, (B, k, k)."""
+
+    def magnitudes(self) -> Array:
+        """The sum of the magnitudes of the terms of A, on which its rounding error depends."""
+
+    def term_sizes(self, t: Any, a: Array) -> Array:
+        """Likewise for f + b."""
+
+    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+        """The derivative of `as_real(f)` with respect to `as_real(a)`, or None."""
+
+    def outputs(self, a: Array) -> Array:
+        """What is observed of the states, or None."""
+
+
+class _RealView:
+    """A complex system as a real one of twice the size: |a|²a has no complex derivative."""
+
+    def __init__(self, system: System, dtype: Any) -> None:
+        self._system, self._dtype = system, dtype
+        self.is_linear, self.typical_size = system.is_linear, system.typical_size
+
+    def select(self, members: Array) -> _RealView:
+        return _RealView(self._system.select(members), self._dtype)
+
+    def rhs(self, t: Any, a: Array) -> Array:
+        return self._real(self._system.rhs(t, from_real(a, self._dtype)))
+
+    def nonlinear_part(self, t: Any, a: Array) -> Array:
+        return self._real(self._system.nonlinear_part(t, from_real(a, self._dtype)))
+
+    def sources(self, t: Any) -> Array:
+        return self._real(self._system.sources(t))
+
+    def matrices(self) -> Array:
+        return real_matrices(self._system.matrices(), self._dtype)
+
+    def magnitudes(self) -> Array:
+        magnitudes = self._system.magnitudes()
+        return namespace(magnitudes).tile(magnitudes, (1, 2, 2))
+
+    def term_sizes(self, t: Any, a: Array) -> Array:
+        return namespace(a).tile(self._system.term_sizes(t, from_real(a, self._dtype)), (2, 1))
+
+    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+        return self._system.nonlinear_jacobian(t, from_real(a, self._dtype))
+
+    def outputs(self, a: Array) -> Array:
+        return self._system.outputs(from_real(a, self._dtype))
+
+    def _real(self, x: Array) -> Array:
+        return None if x is None else as_real(namespace(x).astype(x, self._dtype))
+
+
+def real_view(system: System, a: Array) -> System:
+    """The system as it acts on `as_real(a)`."""
+    return _RealView(system, a.dtype) if is_complex(a) else system
+
+
+def as_real(x: Array, axis: int = 0) -> Array:
+    """Real parts over imaginary ones."""
+    xp = namespace(x)
+    return xp.concat([xp.real(x), xp.imag(x)], axis=axis) if is_complex(x) else x
+
+
+def from_real(x: Array, dtype: Any) -> Array:
+    """The reverse of `as_real`, for an original of the given type."""
+    if x.dtype == dtype:
+        return x
+    xp, half = namespace(x), x.shape[0] // 2
+    return xp.astype(x[:half, ...], dtype) + 1j * xp.astype(x[half:, ...], dtype)
+
+
+def real_matrices(matrices: Array, dtype: Any) -> Array:
+    """Complex-linear maps (..., n, k) as they act on `as_real` of vectors of a complex type."""
+    xp = namespace(matrices)
+    matrices = xp.astype(matrices, dtype)
+    re, im = xp.real(matrices), xp.imag(matrices)
+    return xp.concat([xp.concat([re, -im], axis=-1), xp.concat([im, re], axis=-1)], axis=-2)
+
+
+def add(first: Array, second: Array) -> Array:
+    """A sum in which None is zero."""
+    return second if first is None else first if second is None else first + second
+
+
+def kept(system: System, a: Array, keep_states: bool, dtype: Any) -> tuple[Array, Array]:
+    """The states and outputs that a solve returns; either may be None."""
+    return from_real(a, dtype) if keep_states else None, system.outputs(a)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from .arrays import Array, is_array, is_jax, is_traced, namespace
 from .control import full_precision
-from .linalg import identity, solve_each
+from .linalg import accumulate, identity, solve_each
 
 
 def constant(tree: Any) -> Any:
@@ -91,16 +92,21 @@ def with_member_derivatives(
     return function(arrays, columns)
 
 
-def multiplier(matrix: Array) -> Callable[[Array], Array]:
-    """x ↦ matrix @ x, for use inside a loop.
+def multiplier(*matrices: Array) -> Callable[..., Array]:
+    """(x, y, …) ↦ matrices[0] @ x + matrices[1] @ y + …, as a new array, for use inside a loop.
 
-    XLA's CPU product is several times slower with a transposed left operand, which is what a
-    gradient asks for. So the transpose is made once, here, and the derivative is written in it.
+    For XLA on a CPU one wide product is faster than a sum. It is also several times slower with a
+    transposed left operand, which is what a gradient asks for. So the transpose is made once,
+    here, and the derivative is written in it.
     """
-    if not is_jax(matrix):
-        return matrix.__matmul__
-    transposed = sys.modules["jax"].lax.optimization_barrier(matrix.T)
-    return lambda x: _product()(matrix, transposed, x)
+    if type(matrices[0]) is np.ndarray or not is_jax(matrices[0]):
+        return lambda *operands: functools.reduce(
+            accumulate, map(operator.matmul, matrices, operands)
+        )
+    jax = sys.modules["jax"]
+    wide = jax.numpy.concat(matrices, axis=1)
+    transposed = jax.lax.optimization_barrier(wide.T)
+    return lambda *operands: _product()(wide, transposed, jax.numpy.concat(operands))
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from .arrays import Array, astype, copied, eps, is_array, is_jax, like, namespac
 
 
 class Role(enum.Enum):
-    STATE = enum.auto()  # one value per member, along the last axis
+    STATE = enum.auto()  # one value per member, along the last axis; the function may edit it
     PARAMETERS = enum.auto()  # likewise, and indexed by the function; may be None
     TIME = enum.auto()  # a scalar for all, or one per member
     PER_ROW = enum.auto()  # the same for all members, and lined up with the state's rows
@@ -48,7 +48,7 @@ def call_each(name: str, function: Any, arguments: Arguments, reference: Array) 
 
 
 def call_member(function: Any, arguments: Arguments, index: int, reference: Array) -> Array:
-    """One member's result. The function gets copies, here and below, for it may edit them."""
+    """One member's result, with all arguments left as they are."""
     values = []
     for x, role in arguments:
         if role is _TIME:
@@ -62,23 +62,23 @@ def call_member(function: Any, arguments: Arguments, index: int, reference: Arra
 
 def batch_last(function: Any, arguments: Arguments, reference: Array) -> Array:
     """The batch rides along as a trailing axis, which elementwise code ignores."""
-    values = (
-        copied(x[..., None]) if role is _PER_ROW else copied(x) if varies(x, role) else x
-        for x, role in arguments
-    )
+    values = [_own(x[..., None] if role is _PER_ROW else x, role) for x, role in arguments]
     return as_result(function(*values), reference)
 
 
 def batch_first(function: Any, arguments: Arguments, reference: Array) -> Array:
     """For functions that multiply by a vector of their own, such as `mu[0] * profile`."""
-
-    def laid_out(x: Any, role: Role) -> Any:
-        if not varies(x, role):
-            return copied(x) if role is _PER_ROW else x
-        return copied(x.mT if role is _STATE else x[..., None])
-
-    result = as_result(function(*(laid_out(*argument) for argument in arguments)), reference)
+    values = [
+        _own(x if not varies(x, role) else x.mT if role is _STATE else x[..., None], role)
+        for x, role in arguments
+    ]
+    result = as_result(function(*values), reference)
     return namespace(reference).matrix_transpose(result) if result.ndim == 2 else result
+
+
+def _own(x: Any, role: Role) -> Any:
+    """An argument that the function is free to edit."""
+    return x if role is _STATE or not (role is _PER_ROW or varies(x, role)) else copied(x)
 
 
 def as_result(value: Any, reference: Array) -> Array:

@@ -134,7 +134,7 @@ class _Batched:
     def _checked(self, arguments: Arguments, reference: Array, members: list[int]) -> Array:
         alone = [copied(call_member(self.function, arguments, i, reference)) for i in members]
         self._dimensions = alone[0].ndim
-        result = self._together(arguments, reference)
+        result = self._together(map_varying(copied, arguments), reference)
         for i, expected in zip(members, alone, strict=True):
             own = map_varying(lambda x, i=i: copied(x[..., i : i + 1]), arguments)  # type: ignore[misc]
             self._note(own, expected, result[..., i % result.shape[-1]])
@@ -154,7 +154,9 @@ class _Batched:
             return result if width == 2 else self._checked(arguments, reference, [1])
         full, changes = xp.broadcast_to(result, (*result.shape[:-1], width)), []
         for half in (slice(0, width // 2), slice(width // 2, width)):
-            part = self._together(map_varying(lambda x, h=half: x[..., h], arguments), reference)  # type: ignore[misc]
+            part = self._together(
+                map_varying(lambda x, h=half: copied(x[..., h]), arguments), reference
+            )  # type: ignore[misc]
             if part.shape[:-1] != full.shape[:-1]:
                 raise self._reject()
             changes.append(_relative_change(full[..., half], part))

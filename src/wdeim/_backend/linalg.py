@@ -138,6 +138,14 @@ def times_each(matrices: Array, x: Array) -> Array:
     return np.ascontiguousarray(products) if type(products) is np.ndarray else products
 
 
+def accumulate(total: Array, term: Array) -> Array:
+    """total + term, in the memory of `total`, which the caller owns, if their types agree."""
+    if total.dtype != term.dtype:
+        return total + term
+    total += term
+    return total
+
+
 def plus_times(x: Array, factor: Any, y: Array) -> Array:
     """x + factor·y, in one new array of y's shape and type."""
     result = factor * y

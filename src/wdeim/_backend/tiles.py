@@ -21,7 +21,7 @@ Batched = Callable[[Columns], tuple[Array, ...]]
 def default_tile(entries_per_member: int, reference: Array) -> int:
     """Members per tile: work arrays that fill the cache of a CPU, or 64 MB on a GPU."""
     # Compiled loops have no overhead per operation to spread over a larger tile.
-    entries = 2**23 if on_gpu(reference) else 8_000 if is_jax(reference) else 32_000
+    entries = 2**23 if on_gpu(reference) else 8_000 if is_jax(reference) else 25_000
     return max(entries // entries_per_member, 8)
 
 

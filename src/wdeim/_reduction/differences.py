@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._backend.arrays import Array, eps, namespace
+from .._backend.arrays import Array, copied, eps, namespace
 from .._backend.autodiff import for_each_unit
 from .._backend.members import when_any
 
@@ -21,7 +21,7 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
     That can be too long for an unknown of a much smaller field, which then gets its own.
     """
     xp, precision = namespace(x), eps(x)
-    values, size = function(x), xp.maximum(xp.max(xp.abs(x), axis=(0, 1)), typical)
+    values, size = function(copied(x)), xp.maximum(xp.max(xp.abs(x), axis=(0, 1)), typical)
     long = xp.broadcast_to(precision**0.5 * xp.where(size > 0, size, 1.0), x.shape)
     short = precision**0.25 * xp.abs(x)
 

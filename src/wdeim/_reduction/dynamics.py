@@ -6,10 +6,11 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from .._backend.arrays import Array, filled, is_complex, namespace
+from .._backend.arrays import Array, copied, filled, is_complex, namespace
 from .._backend.autodiff import exact_slopes, multiplier
 from .._backend.callbacks import Caller, Role
 from .._backend.control import is_compiled
+from .._backend.linalg import accumulate
 from .._backend.members import take_members
 from .._backend.records import Record, static
 from .._models.sampled import Forcing, SampledStencil, SampledTerm
@@ -51,20 +52,11 @@ class Dynamics:
         if model._affine_offsets is not None:
             for q, theta in enumerate(self.thetas):
                 self.constant = add(self.constant, model._affine_offsets[q, :, None] * theta)
-        self._products: Any = None
-
-    def prepared(self) -> Dynamics:
-        """Ready for many evaluations."""
-        model = self.model
-        # One wide product is faster than two narrow ones and a sum.
-        wide = self.xp.concat([x for x in (model.linear, model.lift) if x is not None], axis=1)
-        affine = [multiplier(model.affine[q, ...]) for q in range(len(self.thetas))]
-        self._products = (
-            multiplier(wide),
-            affine,
-            model._gather is None or multiplier(model._gather),
-        )
-        return self
+        matrices = [model.linear, *[model.affine[q, ...] for q in range(len(self.thetas))]]
+        if model._sampled is not None:
+            matrices.append(model.lift)
+            self._gather = multiplier(model._gather)
+        self._product = multiplier(*matrices)
 
     def select(self, members: Array) -> Dynamics:
         part = copy.copy(self)
@@ -74,16 +66,13 @@ class Dynamics:
         return part
 
     def rhs(self, t: Any, a: Array) -> Array:
-        model, samples = self.model, self._samples(a)
-        if self._products is None:
-            total = model.linear @ a if samples is None else model.linear @ a + model.lift @ samples
-        else:
-            total = self._products[0](a if samples is None else self.xp.concat([a, samples]))
-        for q, theta in enumerate(self.thetas):
-            total = total + theta * (
-                model.affine[q, ...] @ a if self._products is None else self._products[1][q](a)
-            )
-        return add(add(total, self._closure(t, a)), self.sources(t))
+        operands = [a, *[theta * a for theta in self.thetas]]
+        if self.model._sampled is not None:
+            operands.append(self._term(self._sampled_state(a)))
+        total = self._product(*operands)
+        for term in (self._closure(t, a), self.sources(t)):
+            total = total if term is None else accumulate(total, term)
+        return total
 
     def nonlinear_part(self, t: Any, a: Array) -> Array:
         samples = self._samples(a)
@@ -148,9 +137,8 @@ class Dynamics:
         return total
 
     def _sampled_state(self, a: Array) -> Array:
-        model = self.model
-        x = model._gather @ a if self._products is None else self._products[2](a)
-        return x if model._origin is None else x + model._origin[:, None]
+        x, origin = self._gather(a), self.model._origin
+        return x if origin is None else accumulate(x, origin[:, None])
 
     def _samples(self, a: Array) -> Array:
         """The nonlinear term at the sampled rows."""
@@ -168,7 +156,7 @@ class Dynamics:
         weights = self.model.closure_weights
         arguments = (
             (t, Role.TIME),
-            (a, Role.STATE),
+            (copied(a), Role.STATE),
             (self.mu, Role.PARAMETERS),
             (weights, Role.SHARED),
         )
@@ -219,10 +207,6 @@ class Dynamics:
             if self.exact
             else difference_slopes(of_blocks, blocks, typical)
         )
-
-
-def bind(model: ReducedSystem, mu: Array, call: Caller, exact: bool) -> Dynamics:
-    return Dynamics(model, mu, call, exact).prepared()
 
 
 def _finite(slopes: Array) -> Array:

@@ -29,7 +29,7 @@ from .._checks import as_array, as_count, as_vectors, require_choice, require_fi
 from .._solvers.batch import Columns, Shared, run
 from .._solvers.plan import Plan
 from . import options
-from .dynamics import Dynamics, ReducedSystem, bind
+from .dynamics import Dynamics, ReducedSystem
 from .solution import Solution, as_solution
 
 _REPLACEABLE = ("linear", "offset", "affine", "lift", "output", "closure_weights")
@@ -148,7 +148,14 @@ class ReducedModel(ReducedSystem, Movable):
         )
         max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
         plan = Plan(
-            bind, self._height, method, bool(keep_states), newton, substeps, max_steps, tile=tile
+            Dynamics,
+            self._height,
+            method,
+            bool(keep_states),
+            newton,
+            substeps,
+            max_steps,
+            tile=tile,
         )
         return self._solve(plan, a0, "a0", times, params, devices, (rtol, atol, jumps))
 
@@ -187,7 +194,7 @@ class ReducedModel(ReducedSystem, Movable):
                    [3.]])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
-        plan = Plan(bind, self._height, "steady", bool(keep_states), newton, tile=tile)
+        plan = Plan(Dynamics, self._height, "steady", bool(keep_states), newton, tile=tile)
         guess = [0.0] * self.rank if guess is None else guess
         return self._solve(plan, guess, "guess", [time], params, devices)
 

@@ -33,11 +33,17 @@ class Kept(NamedTuple):
         at = Linearization(inverse, filled(batch, False, a), rows, rows, one)
         return cls(at, one, filled(batch, 0, a))
 
-    def is_stale(self, step: Any, mismatch: float) -> Array:
+    def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
         xp = namespace(self.step)
         unfit = xp.abs(self.step - step) > mismatch * step
-        return unfit | (self.wasted > self.at.reach.shape[0])
+        return unfit | (if_slow & (self.wasted > self.at.reach.shape[0]))
+
+    def after(self, failed: Array, wasted: Array) -> Kept:
+        xp = namespace(failed)
+        return Kept(
+            self.at, xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0)
+        )
 
     def renewed(self, needed: Array, equation: Equation, z: Array, *, wait: bool = True) -> Kept:
         def renew(old: Kept, given: tuple[Equation, Array]) -> Kept:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eps, filled, like, namespace
@@ -120,7 +121,7 @@ def attempt(
     result, slopes, solved, s = stages(tableau, system, course, s, length, running)
 
     estimate = like(length, s.a) * combine(tableau.error, slopes)
-    weighted = estimate / _tolerances(course, s.peak, xp.maximum(xp.abs(s.a), xp.abs(result)))
+    weighted = estimate / _tolerances(course, s.peak, s.a, result)
     error = xp.sqrt(column_products(weighted, weighted) / s.a.shape[0])
     size = largest_entries(result)
     finite = xp.isfinite(size + largest_entries(estimate))
@@ -163,13 +164,16 @@ def final_status(course: Course, s: Members) -> tuple[Array, Array]:
     )
 
 
-def _tolerances(course: Course, peak: Array, magnitudes: Array) -> Array:
-    """(k, B). By default the error's norm is held to about rtol times that of the state."""
-    xp, atol = namespace(magnitudes), course.atol
-    if atol is None:
-        size = xp.maximum(xp.max(magnitudes, axis=0), _DECAY_FOLLOWED * peak)
-        atol = course.rtol / magnitudes.shape[0] ** 0.5 * size
-    return course.rtol * magnitudes + (atol + float(xp.finfo(magnitudes.dtype).smallest_normal))
+def _tolerances(course: Course, peak: Array, *states: Array) -> Array:
+    """(k or 1, B). Without atol, the error's norm is held to rtol times the size of the state."""
+    xp, rank = namespace(peak), states[0].shape[0]
+    tiny = float(xp.finfo(peak.dtype).smallest_normal)
+    if course.atol is not None:
+        return course.rtol * functools.reduce(xp.maximum, map(xp.abs, states)) + (
+            course.atol + tiny
+        )
+    size = functools.reduce(xp.maximum, map(largest_entries, states), _DECAY_FOLLOWED * peak)
+    return (course.rtol / rank**0.5 * size + tiny)[None, :]
 
 
 def _step_factor(tableau: Tableau, s: Members, error: Array, solved: Array) -> Array:
@@ -223,14 +227,14 @@ def explicit_step(
         return stage.known, system.rhs(window.at(stage.time), stage.known), stage.previous
 
     start = course.clock.times[0] + t, length
-    return run_stages(tableau, evaluate, start, a, like(length, a), (slope,), a)
+    return run_stages(tableau, evaluate, start, a, like(length, a), slope, a)
 
 
 def _implicit_stages(
     tableau: Tableau, system: System, course: Course, s: Members, length: Array, running: Array
 ) -> tuple[Array, Array, Array, Members]:
     assert s.kept is not None
-    xp, h = namespace(s.a), like(length, s.a)
+    h = like(length, s.a)
     window, now, step = (
         course.window(s.since, s.until),
         course.clock.times[0] + s.t,
@@ -240,20 +244,22 @@ def _implicit_stages(
     kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a)
 
     def goal(z: Array) -> chord.Goal:
-        return kept.goal(
-            _NEWTON_SHARE * _tolerances(course, s.peak, xp.abs(z)), fresh, _NEWTON_RATE
-        )
+        return kept.goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), fresh, _NEWTON_RATE)
 
-    def solve(stage: Stage, extra: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+    def solve(stage: Stage, extra: tuple[Array, Kept]) -> tuple[Array, Array, Any]:
         equation = Equation(system, window.at(stage.time), stage.known, step)
         z, converged, wasted = chord.iterate(equation, stage.guess, kept.at.inverse, goal, extra[0])
-        return z, stage_slope(equation, z), (converged, extra[1] + xp.where(converged, wasted, 0))
+        return (
+            z,
+            stage_slope(equation, z),
+            (converged, extra[1].after(extra[0] & ~converged, wasted)),
+        )
 
-    extra = running, kept.wasted
-    result, slopes, (solved, wasted) = run_stages(
-        tableau, solve, (now, length), s.a, h, (s.slope,), extra
+    extra = running, kept._replace(at=None)
+    result, slopes, (solved, counts) = run_stages(
+        tableau, solve, (now, length), s.a, h, s.slope, extra
     )
-    kept = kept._replace(wasted=wasted, step=xp.where(running & ~solved, 0.0, kept.step))
+    kept = counts._replace(at=kept.at)
     return result, slopes, solved, s._replace(kept=kept)
 
 

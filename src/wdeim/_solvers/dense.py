@@ -27,8 +27,7 @@ class Span(NamedTuple):
         h, change = like(self.end - self.start, self.a), self.result - self.a
         early = h * self.slopes[0, ...] - change
         late = change - h * self.slopes[-1, ...] - early
-        bump = h * combine(tableau.bump, self.slopes) if any(tableau.bump) else None
-        return self.a, change, early, late, bump
+        return self.a, change, early, late, h * combine(tableau.bump, self.slopes)
 
     def at(self, polynomial: tuple[Array, ...], times: Array) -> Array:
         """The states (k, n, B) at times (n, B or 1). Those outside the step mean nothing."""
@@ -37,9 +36,8 @@ class Span(NamedTuple):
         x = like(
             xp.where(inside, times - self.start, 0.0) / xp.where(length > 0, length, 1.0), self.a
         )
-        a, change, early, late, bump = (c if c is None else c[:, None, :] for c in polynomial)
-        late = late if bump is None else late + (1 - x) * bump
-        return a + x * (change + (1 - x) * (early + x * late))
+        a, change, early, late, bump = (c[:, None, :] for c in polynomial)
+        return a + x * (change + (1 - x) * (early + x * (late + (1 - x) * bump)))
 
 
 class Outputs(NamedTuple):

@@ -40,18 +40,14 @@ def _rk4(system: System, h: Any) -> tuple[Step, None]:
         k1 = system.rhs(time(0.0), a)
         k2 = system.rhs(middle, plus_times(a, h / 2, k1))
         k3 = system.rhs(middle, plus_times(a, h / 2, k2))
-        total = system.rhs(time(1.0), plus_times(a, h, k3))
-        # The slopes are new arrays, and reusing their memory saves NumPy a tenth of the step.
-        total += k1
-        k1 -= k2
+        k4 = system.rhs(time(1.0), plus_times(a, h, k3))
+        response = Response(k2 - k1, k3 - k2, h / 2, h)
+        # The slopes are new arrays, and NumPy is faster in place.
         k2 += k3
-        total += k2
-        total += k2
-        total *= h / 6
-        total += a
-        k3 *= -2
-        k3 += k2
-        return total, Response(k1, k3, h / 2, h), None
+        k2 *= 2
+        k2 += k1
+        k2 += k4
+        return plus_times(a, h / 6, k2), response, None
 
     return step, None
 

@@ -74,7 +74,7 @@ def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Step
     def stepper(size: Any) -> Any:
         step = ImplicitStepper(tableau, system, size, a0, plan.newton)
         if smooth:
-            return lambda window, t, a, _: (step.smoothly(window, t, a, memory.slopes)[0], None)
+            return lambda window, t, a, _: (step.smoothly(window, t, a)[0], None)
         return step
 
     return stepper, None if smooth else memory

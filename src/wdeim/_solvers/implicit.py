@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, filled, namespace
+from .._backend.arrays import Array, eps, filled, namespace
 from .._backend.autodiff import constant, implicit_root
+from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where
 from . import chord
@@ -21,12 +22,20 @@ from .tableaux import Stage, Tableau, run_stages
 _ERROR_LEFT = 1e-3
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
+# Inverses that have become slow are renewed once in this many steps, and so many at a time.
+_STEPS_PER_RENEWAL = 8
+# Cubic extrapolation from the last four steps, the latest first; and its largest useful error.
+_EXTRAPOLATION, _GOOD_PREDICTION = (4.0, -6.0, 4.0, -1.0), 0.25
 
 
 class Memory(NamedTuple):
-    slopes: tuple[Array, ...]
-    kept: Kept | None
     status: Array
+    kept: Kept | None = None
+    # How each stage differed from the one before it, (stages·k, B), in the last steps.
+    history: tuple[Array, ...] = ()
+    # Whose last step the history would have predicted well. A poor guess could find another root.
+    predictable: Array = None
+    steps: Any = 0
 
 
 class ImplicitStepper:
@@ -42,37 +51,50 @@ class ImplicitStepper:
             self.inverse, self.singular, _ = invert_shifted(system, self.step)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, kept, status = namespace(a), memory.kept, memory.status
+        xp, (status, kept, history, predictable, steps) = namespace(a), memory
         if kept is None:
-            a, slopes, _ = self._stages(self._solve_linear, window, t, a, memory.slopes, None)
-            status = flag(status, self.singular, Status.SINGULAR)
-        else:
-            fresh = (status == 0) & kept.is_stale(self.step, _STEP_MISMATCH)
-            kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=self.newton.waits)
-            goal, inverse = self._goal(kept, a, fresh), kept.at.inverse
+            a = self._stages(self._solve_linear, window, t, a, None, None)[0]
+            return xp.where(self.singular, xp.nan, a), Memory(
+                flag(status, self.singular, Status.SINGULAR)
+            )
+        fresh = (status == 0) & kept.is_stale(
+            self.step, _STEP_MISMATCH, steps % _STEPS_PER_RENEWAL == 0
+        )
+        kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=self.newton.waits)
+        goal, inverse = self._goal(kept, a, fresh), kept.at.inverse
+        expected = _EXTRAPOLATION[0] * history[0]
+        for weight, earlier in zip(_EXTRAPOLATION[1:], history[1:], strict=True):
+            expected += weight * earlier
+        leaps = xp.reshape(xp.where(predictable, expected, 0.0), (-1, *a.shape))
 
-            def solve(equation: Equation, stage: Stage, extra: tuple[Array, Array]) -> Any:
-                z, status, wasted = self._solve(equation, stage, inverse, goal, extra[0])
-                return z, (status, extra[1] + wasted)
+        def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
+            stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
+            z, status, kept = self._solve(equation, stage, inverse, goal, *extra[:2])
+            return z, (status, kept, put(extra[2], (stage.number, ...), z - stage.previous))
 
-            extra = status, kept.wasted
-            a, slopes, (status, wasted) = self._stages(solve, window, t, a, memory.slopes, extra)
-            kept = kept._replace(wasted=wasted)
-        carried = tuple(slopes[j, ...] for j in range(-self.tableau.carried, 0))
-        return xp.where(status == 0, a, xp.nan), Memory(carried, kept, status)
+        # The inverse stays out of the loop over the stages, which does not change it.
+        extra = status, kept._replace(at=None), xp.zeros_like(leaps)
+        a, _, (status, counts, found) = self._stages(solve, window, t, a, None, extra)
+        found = xp.reshape(found, expected.shape)
+        predictable = largest_entries(found - expected) <= _GOOD_PREDICTION * largest_entries(found)
+        memory = Memory(
+            status, counts._replace(at=kept.at), (found, *history[:-1]), predictable, steps + 1
+        )
+        return xp.where(status == 0, a, xp.nan), memory
 
-    def smoothly(self, window: Window, t: Any, a: Array, carried: tuple[Array, ...]) -> Any:
-        """The state and the slopes of a step that keeps nothing, and is differentiated implicitly."""
+    def smoothly(self, window: Window, t: Any, a: Array, carried: Array = None) -> Any:
+        """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
         if self.system.is_linear:
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
-        goal = self._goal(Kept(at, None, None), constant(a), healthy == 0)
+        kept = Kept.nothing(constant(a))._replace(at=at)
+        goal = self._goal(kept, constant(a), healthy == 0)
 
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
                 z, status, _ = self._solve(
-                    equation, stage._replace(guess=guess), at.inverse, goal, healthy
+                    equation, stage._replace(guess=guess), at.inverse, goal, healthy, kept
                 )
                 return xp.where(status == 0, z, xp.nan)
 
@@ -102,14 +124,22 @@ class ImplicitStepper:
         xp, size = namespace(a), largest_entries(a)
         # The reach of an unknown shrinks with the state.
         reach = kept.at.reach * xp.where(size < kept.at.size, size / kept.at.size, 1.0)
-        allowed = _ERROR_LEFT * self.newton.relative(a) * scales(a, reach) + rounding(reach)
+        # Holding each high mode to its own size would cost an iteration. So small unknowns
+        # may have a sixth of the digits fewer.
+        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, reach), size)
+        allowed = _ERROR_LEFT * self.newton.relative(a) * scale + rounding(reach)
         return kept.goal(allowed, fresh, _ERROR_LEFT)
 
     def _solve(
-        self, equation: Equation, stage: Stage, inverse: Array, goal: Goal, status: Array
-    ) -> tuple[Array, Array, Array]:
-        """The stage, the status, and the iterations that a better inverse might have saved."""
-        xp, newton, healthy = namespace(status), self.newton, status == 0
+        self,
+        equation: Equation,
+        stage: Stage,
+        inverse: Array,
+        goal: Goal,
+        status: Array,
+        kept: Kept,
+    ) -> tuple[Array, Array, Kept]:
+        newton, healthy = self.newton, status == 0
         limit = min(chord.MAX_ITERATIONS, newton.iterations or chord.MAX_ITERATIONS)
         z, converged, wasted = chord.iterate(
             equation, stage.guess, inverse, lambda _: goal, healthy, limit=limit, wait=newton.waits
@@ -122,12 +152,15 @@ class ImplicitStepper:
             (equation, stage.previous),
             wait=newton.waits,
         )
-        return z, status, xp.where(converged, wasted, z.shape[0] + 1)
+        return z, status, kept.after(healthy & ~converged, wasted)
 
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
-    slopes = (namespace(a).zeros_like(a),) * tableau.carried
-    return Memory(slopes, None if system.is_linear else Kept.nothing(a), filled(a.shape[1], 0, a))
+    (size, batch), status = a.shape, filled(a.shape[1], 0, a)
+    if system.is_linear:
+        return Memory(status)
+    history = (filled((len(tableau.rows) * size, batch), 0.0, a),) * len(_EXTRAPOLATION)
+    return Memory(status, Kept.nothing(a), history, filled(batch, False, a))
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

@@ -87,7 +87,7 @@ def _repeater(
         slope = system.rhs(window.at(now), a)
         if tableau.diagonal:
             stepper = ImplicitStepper(tableau, system, end - t, a, plan.newton)
-            result, slopes = stepper.smoothly(window, now, a, (slope,))
+            result, slopes = stepper.smoothly(window, now, a, slope)
         else:
             result, slopes, _ = explicit_step(tableau, system, window, course, t, end - t, a, slope)
         span, times = Span(t, end, a, result, slopes), course.clock.elapsed[:, None]

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.arrays import Array, filled, like, namespace
 from .._backend.control import for_loop, is_compiled, put
+from .._backend.linalg import plus_times
 
 Extra = TypeVar("Extra")
 
@@ -18,8 +19,8 @@ Extra = TypeVar("Extra")
 class Tableau(NamedTuple):
     """A method whose last stage is its result.
 
-    Stage i solves z = a + h·Σⱼ rows[i][j]·kⱼ + h·diagonal·f(z). The first slopes kⱼ are carried
-    over from the step before, and so have a node but no row.
+    Stage i solves z = a + h·Σⱼ rows[i][j]·kⱼ + h·diagonal·f(z). The first slope may be carried
+    over from the step before, and then has a node but no row.
     """
 
     nodes: tuple[float, ...]
@@ -44,10 +45,9 @@ class Tableau(NamedTuple):
 # The diagonal entry that makes two-stage methods L-stable.
 GAMMA = 1 - 0.5**0.5
 
-# The slopes that these two carry serve only to predict the stages.
-IMPLICIT_EULER = Tableau(nodes=(0, 1), rows=((0,),), diagonal=1)
+IMPLICIT_EULER = Tableau(nodes=(1,), rows=((),), diagonal=1)
 # Alexander, "Diagonally implicit Runge–Kutta methods for stiff O.D.E.'s".
-SDIRK2 = Tableau(nodes=(GAMMA - 1, 0, GAMMA, 1), rows=((0, 0), (0, 0, 1 - GAMMA)), diagonal=GAMMA)
+SDIRK2 = Tableau(nodes=(GAMMA, 1), rows=((), (1 - GAMMA,)), diagonal=GAMMA)
 
 # Dormand and Prince, "A family of embedded Runge–Kutta formulae", with Shampine's interpolant.
 DOPRI5 = Tableau(
@@ -99,16 +99,25 @@ ESDIRK4 = Tableau(
         61727 / 225920,
     ),
     error_order=4,
-    bump=(0,) * 6,
+    # These solve the five conditions of order 4, and leave the error of stiff modes as it is.
+    bump=(
+        -0.8204011261550117,
+        4.649659872037539,
+        0.8500186741512893,
+        -4.6965261107475405,
+        -1.917075747418359,
+        1.9343244381320825,
+    ),
 )
 
 
 class Stage(NamedTuple):
     """What is known of a stage before it is solved."""
 
+    number: Any
     time: Any
     known: Array  # the part of z that earlier slopes give
-    guess: Array  # z, predicted from them; None for an explicit method
+    guess: Array  # z, predicted from them if a slope is carried over
     previous: Array  # z of the stage before, or the state
 
 
@@ -118,7 +127,7 @@ def run_stages(
     start: tuple[Any, Any],
     a: Array,
     h: Any,
-    carried: tuple[Array, ...],
+    carried: Array,
     extra: Extra,
 ) -> tuple[Array, Array, Extra]:
     """The last stage, all slopes (s, k, B), and the `extra` that `solve` hands on.
@@ -126,17 +135,19 @@ def run_stages(
     `solve` gives a stage's z and slope. `start` is the time and the step in the clock's
     precision, and `h` the step in the state's.
     """
-    xp, staged = namespace(a), is_compiled(a)
+    staged = is_compiled(a)
     weights = like(_weights(tableau), a)
     nodes: Any = [float(c) for c in tableau.nodes[tableau.carried :]]
     nodes = like(np.array(nodes), start[0]) if staged else nodes
-    slopes = xp.concat([xp.stack(carried), filled((len(tableau.rows), *a.shape), 0.0, a)])
+    slopes = filled((len(tableau.nodes), *a.shape), 0.0, a)
+    slopes = put(slopes, (0, ...), carried) if tableau.carried else slopes
 
     def stage(i: Any, state: tuple[Array, Array, Extra]) -> tuple[Array, Array, Extra]:
         z, slopes, extra = state
-        known = a + h * combine(weights[0, i, :], slopes)
-        guess = a + h * combine(weights[1, i, :], slopes) if tableau.diagonal else None
-        z, slope, extra = solve(Stage(start[0] + nodes[i] * start[1], known, guess, z), extra)
+        known = plus_times(a, h, combine(weights[0, i, :], slopes))
+        predicts = tableau.diagonal and tableau.carried
+        guess = plus_times(a, h, combine(weights[1, i, :], slopes)) if predicts else z
+        z, slope, extra = solve(Stage(i, start[0] + nodes[i] * start[1], known, guess, z), extra)
         return z, put(slopes, (tableau.carried + i, ...), slope), extra
 
     return for_loop(len(tableau.rows), stage, (a, slopes, extra), staged=staged)

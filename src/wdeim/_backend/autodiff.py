@@ -18,7 +18,7 @@ from .linalg import accumulate, identity, solve_each
 
 def constant(tree: Any) -> Any:
     """The same values, through which no derivative flows."""
-    if "jax" not in sys.modules or type(tree) in (float, np.ndarray):
+    if "jax" not in sys.modules or tree is None or type(tree) in (float, np.ndarray):
         return tree
     jax = sys.modules["jax"]
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

@@ -153,17 +153,34 @@ def plus_times(x: Array, factor: Any, y: Array) -> Array:
     return result
 
 
-def column_products(x: Array, y: Array) -> Array:
-    """The real part of the inner product of each column of x with that of y."""
-    if type(x) is np.ndarray and x.dtype.kind == y.dtype.kind == "f":
-        return np.einsum("ij,ij->j", x, y)
-    return namespace(x).sum(real(conj(x) * y), axis=0)
+def squared_lengths(x: Array) -> Array:
+    """The squared norm of each column, as a constant."""
+    if type(x) is np.ndarray and x.dtype.kind == "f":
+        return np.einsum("ij,ij->j", x, x)
+    return _fused_reduction("add", abs2(x)) if is_jax(x) else namespace(x).sum(abs2(x), axis=0)
 
 
 def largest_entries(x: Array) -> Array:
-    """The largest magnitude in each column."""
+    """The largest magnitude in each column, as a constant."""
+    if type(x) is np.ndarray:
+        return abs(x).max(axis=0)
     xp = namespace(x)
-    return abs(x).max(axis=0) if xp is np else xp.max(xp.abs(x), axis=0)
+    return _fused_reduction("max", xp.abs(x)) if is_jax(x) else xp.max(xp.abs(x), axis=0)
+
+
+def _fused_reduction(name: str, sizes: Array) -> Array:
+    """On a CPU, XLA hands a plain reduction to a thread pool, which costs more than a small one.
+
+    The needless `abs` keeps it in one loop with the operations before it.
+    """
+    lax = sys.modules["jax"].lax
+    operation = getattr(lax, name)
+    return lax.reduce(
+        lax.stop_gradient(sizes),
+        np.zeros((), sizes.dtype),
+        lambda x, y: operation(lax.abs(x), y),
+        (0,),
+    )
 
 
 def identity(size: int, reference: Array) -> Array:

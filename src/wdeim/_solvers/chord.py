@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, filled, namespace
-from .._backend.linalg import largest_entries, times_each
+from .._backend.linalg import largest_entries, plus_times, times_each
 from .._backend.members import repeat_while, update_where
 from .equation import Equation, Linearization, linearize, rounding
 
@@ -56,8 +56,8 @@ class Kept(NamedTuple):
     def goal(self, allowed: Array, fresh: Array, least_rate: float) -> Goal:
         xp, excuse = namespace(allowed), rounding(self.at.terms)
         excuse = xp.where(fresh, excuse, xp.minimum(excuse, _OLD_EXCUSE * allowed))
-        tiny = xp.finfo(allowed.dtype).smallest_normal
-        return Goal(1 / (allowed + float(tiny)), allowed + excuse, least_rate)
+        allowed = allowed + float(xp.finfo(allowed.dtype).smallest_normal)
+        return Goal(1 / allowed, allowed + excuse, least_rate)
 
 
 class Goal(NamedTuple):
@@ -91,14 +91,11 @@ def iterate(
 
     `goal_at` is given the first iterate, for a state at rest has no size to be relative to.
     """
-    xp, batch = namespace(guess), guess.shape[1]
-    residual = equation.residual(guess)
+    xp, residual = namespace(guess), equation.residual(guess)
     update = times_each(inverse, residual)
     z = guess - update
     goal = goal_at(z)
-    size = largest_entries(update * goal.weights)
-    state = _State(z, size, filled(batch, -1, guess), filled(batch, False, guess), active)
-    given = equation, inverse, goal.weights, xp.abs(residual) / 2 + goal.slack
+    given = equation, inverse, goal.weights, plus_times(goal.slack, 0.5, xp.abs(residual))
 
     def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
         equation, inverse, weights, fallen = given
@@ -109,12 +106,14 @@ def iterate(
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > goal.least_rate, rate / (1 - rate), goal.least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
-        converged = small & xp.all(xp.abs(residual) <= fallen, axis=0)
-        active = ~converged & (contracting | small)
+        converged = state.active & small & (largest_entries(residual / fallen) <= 1)
+        active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)
 
     def for_the_active(_: Any, state: _State) -> _State:
         return update_where(state.active, once, state, given, costly=False, wait=wait)
 
-    state = repeat_while(lambda state: state.active, for_the_active, state, limit - 1, wait=wait)
+    size, count = largest_entries(update * goal.weights), filled(active.shape[0], -1, guess)
+    state = once(_State(z, size, count, active, active), given)
+    state = repeat_while(lambda state: state.active, for_the_active, state, limit - 2, wait=wait)
     return state.z, state.converged, state.iterations

@@ -6,7 +6,7 @@ import functools
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eps, filled, like, namespace
-from .._backend.linalg import column_products, largest_entries
+from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import take_members, when_any
 from . import chord
 from .chord import Kept
@@ -122,7 +122,7 @@ def attempt(
 
     estimate = like(length, s.a) * combine(tableau.error, slopes)
     weighted = estimate / _tolerances(course, s.peak, s.a, result)
-    error = xp.sqrt(column_products(weighted, weighted) / s.a.shape[0])
+    error = xp.sqrt(squared_lengths(weighted) / s.a.shape[0])
     size = largest_entries(result)
     finite = xp.isfinite(size + largest_entries(estimate))
     # A jump from rest has no relative accuracy at any step. It is judged at the end of the run.
@@ -203,7 +203,7 @@ def _explicit_stages(
     # The last two stages share their time, so their differences show the fastest active mode.
     unit = s.peak + largest_entries(result)
     cause, effect = (result - before) / unit, (slopes[-1, ...] - slopes[-2, ...]) * (h / unit)
-    limited = column_products(effect, effect) > _STIFF_STEP**2 * column_products(cause, cause)
+    limited = squared_lengths(effect) > _STIFF_STEP**2 * squared_lengths(cause)
     # A tight tolerance can also keep the steps of a stiff model well inside the stable range.
     ahead = (course.clock.elapsed[-1] - s.t) / s.h
     hopeless = (s.attempts > course.max_steps // 10) & (ahead > course.max_steps)

@@ -13,17 +13,15 @@ from .tableaux import GAMMA
 
 
 class Response(NamedTuple):
-    """A change `cause_unit·cause` of the state changed h·f by `effect_unit·effect`."""
+    """A change of the state, and the change of h·f that it made."""
 
     cause: Array
     effect: Array
-    cause_unit: Any
-    effect_unit: Any
 
 
-# step(time, a, memory) gives the next state, a Response or None, and the next memory.
+# step(time, a, memory) gives the next state, a function for the Response, and the next memory.
 # time(c) is the time after the fraction c of the step.
-Step = Callable[[Callable[[float], Any], Array, Any], tuple[Array, Response | None, Any]]
+Step = Callable[[Callable[[float], Any], Array, Any], tuple[Array, Callable[[], Response], Any]]
 
 
 class Method(NamedTuple):
@@ -41,13 +39,16 @@ def _rk4(system: System, h: Any) -> tuple[Step, None]:
         k2 = system.rhs(middle, plus_times(a, h / 2, k1))
         k3 = system.rhs(middle, plus_times(a, h / 2, k2))
         k4 = system.rhs(time(1.0), plus_times(a, h, k3))
-        response = Response(k2 - k1, k3 - k2, h / 2, h)
-        # The slopes are new arrays, and NumPy is faster in place.
-        k2 += k3
-        k2 *= 2
-        k2 += k1
-        k2 += k4
-        return plus_times(a, h / 6, k2), response, None
+        # NumPy is faster in place.
+        total = k2 + k3
+        total *= 2
+        total += k1
+        total += k4
+        return (
+            plus_times(a, h / 6, total),
+            lambda: Response((h / 2) * (k2 - k1), h * (k3 - k2)),
+            None,
+        )
 
     return step, None
 
@@ -55,7 +56,7 @@ def _rk4(system: System, h: Any) -> tuple[Step, None]:
 def _euler(system: System, h: Any) -> tuple[Step, None]:
     def step(time: Callable[[float], Any], a: Array, memory: tuple[Array, Array]) -> Any:
         slope = system.rhs(time(0.0), a)
-        return a + h * slope, Response(a - memory[0], slope - memory[1], 1.0, h), (a, slope)
+        return a + h * slope, lambda: Response(a - memory[0], h * (slope - memory[1])), (a, slope)
 
     return step, None
 
@@ -83,7 +84,7 @@ def _semi_implicit(system: System, h: Any) -> tuple[Step, Array]:
         after, second = explicit(time(GAMMA), stage)
         implicit = ((1 - GAMMA) / GAMMA) * (stage - known)
         result = times_each(inverses, a + delta * first + (1 - delta) * second + implicit)
-        return result, None if after is None else Response(stage - a, after - before, 1.0, h), None
+        return result, lambda: Response(stage - a, h * (after - before)), None
 
     return step, singular
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, filled, namespace, place
 from .._backend.autodiff import checkpoint, constant
-from .._backend.control import for_loop, is_compiled, scan
+from .._backend.control import branch, for_loop, is_compiled, scan
 from .._backend.linalg import largest_entries
 from .clock import Clock, Window, as_step, instant
 from .explicit import METHODS
 from .implicit import ImplicitStepper, first_memory
 from .plan import Plan
-from .stability import FEWEST_STEPS, Suspicion
+from .stability import FEWEST_STEPS, Suspicion, watched_steps
 from .status import Outcome, Status, flag
 from .system import System, as_real, kept, real_view
 from .tableaux import IMPLICIT_EULER, SDIRK2
@@ -29,7 +29,16 @@ Stepper = Callable[[Any], Callable[[Window, Any, Array, Any], tuple[Array, Any]]
 class _Run(NamedTuple):
     a: Array
     memory: Any
-    reached: Array  # the last time at which the state was finite
+    reached: Array  # the last time without a failure
+
+
+class _Watch(NamedTuple):
+    """The memory of an explicit method."""
+
+    status: Array
+    own: Any
+    suspicion: Suspicion | None
+    steps: Any
 
 
 def solve(
@@ -56,14 +65,11 @@ def solve(
     if smooth:
         return Outcome(states, outputs, None, None)
     finite, time = xp.isfinite(largest_entries(constant(run.a))), run.reached
-    if plan.method in _TABLEAUX:
-        status = run.memory.status
-    else:
-        _, status, suspicion = run.memory
-        if suspicion is not None:
-            unstable, since = suspicion.verdict(METHODS[plan.method], frozen, finite)
-            time = xp.where(unstable & (status == 0), since, time)
-            status = flag(status, unstable, Status.UNSTABLE_STEP)
+    status = run.memory.status
+    if isinstance(run.memory, _Watch) and run.memory.suspicion is not None:
+        unstable, since = run.memory.suspicion.verdict(METHODS[plan.method], frozen, finite)
+        time = xp.where(unstable & (status == 0), since, time)
+        status = flag(status, unstable, Status.UNSTABLE_STEP)
     return Outcome(states, outputs, flag(status, ~finite, Status.NOT_FINITE), time)
 
 
@@ -83,22 +89,29 @@ def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Step
 def _explicit(
     plan: Plan, system: System, clock: Clock, a0: Array, start: Array, smooth: bool
 ) -> tuple[Stepper, Any]:
-    xp, method = namespace(a0), METHODS[plan.method]
-    harmless = method.harmless(max(clock.gaps.shape[0] * plan.substeps, FEWEST_STEPS))
+    method = METHODS[plan.method]
+    total = clock.gaps.shape[0] * plan.substeps
+    harmless = method.harmless(max(total, FEWEST_STEPS))
 
     def stepper(size: Any) -> Any:
         h = as_step(size, a0)
         advance, singular = method.prepare(system, h)
 
         def step(window: Window, t: Any, a: Array, memory: Any) -> tuple[Array, Any]:
-            own, status, suspicion = memory
+            status, own, suspicion, number = memory
             result, response, own = advance(lambda c: window.at(t + c * size), a, own)
-            if suspicion is not None:
-                suspicion = suspicion.after(*constant((response, window.at(t), h, a)), harmless)
+            if watched:
+                steps, before = watched_steps(number, total), suspicion
+                suspicion = branch(
+                    steps > 0,
+                    lambda: before.after(
+                        *constant((response(), window.at(t), h, a)), harmless, steps
+                    ),
+                    lambda: before,
+                )
             if singular is not None:
                 status = flag(status, singular, Status.SINGULAR)
-                result = xp.where(singular, xp.nan, result)
-            return result, (constant(own), status, suspicion)
+            return result, _Watch(status, constant(own), suspicion, number + 1)
 
         return step
 
@@ -109,7 +122,7 @@ def _explicit(
         own = constant(method.first_memory(system, t, as_step(size, a0), a0))
     watched = not smooth and not (plan.method == "semi_implicit" and system.is_linear)
     suspicion = Suspicion.none(*constant((a0, start))) if watched else None
-    return stepper, (own, filled(a0.shape[1], 0, a0), suspicion)
+    return stepper, _Watch(filled(a0.shape[1], 0, a0), own, suspicion, 0)
 
 
 def _march(
@@ -137,9 +150,12 @@ def _march(
             def one(i: Any, run: _Run) -> _Run:
                 a, memory = step(window, start + i * size, run.a, run.memory)
                 # NaN reaches all rows in the next product, so one row tells.
-                reached = xp.where(
-                    xp.isfinite(a[0, :]), constant(start + (i + 1) * size), run.reached
+                well = (
+                    xp.isfinite(a[0, :])
+                    if memory is None
+                    else xp.isfinite(a[0, :]) & (memory.status == 0)
                 )
+                reached = xp.where(well, constant(start + (i + 1) * size), run.reached)
                 return _Run(a, memory, reached)
 
             run = _repeat(one, plan.substeps, run, staged)

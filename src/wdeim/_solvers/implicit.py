@@ -20,6 +20,8 @@ from .tableaux import Stage, Tableau, run_stages
 
 # The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
+# In a smooth run it may be this share of a step's change instead, if within the tolerance.
+_SHARE_OF_CHANGE = 3e-8
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
 # Inverses that have become slow are renewed once in this many steps, and so many at a time.
@@ -33,8 +35,9 @@ class Memory(NamedTuple):
     kept: Kept | None = None
     # How each stage differed from the one before it, (stages·k, B), in the last steps.
     history: tuple[Array, ...] = ()
-    # Whose last step the history would have predicted well. A poor guess could find another root.
-    predictable: Array = None
+    # The size of the last change, if the history would have predicted it; else 0. A prediction
+    # that is poor could lead to another root.
+    smooth_change: Array = None
     steps: Any = 0
 
 
@@ -51,21 +54,19 @@ class ImplicitStepper:
             self.inverse, self.singular, _ = invert_shifted(system, self.step)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, (status, kept, history, predictable, steps) = namespace(a), memory
+        xp, (status, kept, history, smooth_change, steps) = namespace(a), memory
         if kept is None:
             a = self._stages(self._solve_linear, window, t, a, None, None)[0]
-            return xp.where(self.singular, xp.nan, a), Memory(
-                flag(status, self.singular, Status.SINGULAR)
-            )
+            return a, Memory(flag(status, self.singular, Status.SINGULAR))
         fresh = (status == 0) & kept.is_stale(
             self.step, _STEP_MISMATCH, steps % _STEPS_PER_RENEWAL == 0
         )
         kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=self.newton.waits)
-        goal, inverse = self._goal(kept, a, fresh), kept.at.inverse
+        goal, inverse = self._goal(kept, a, fresh, smooth_change), kept.at.inverse
         expected = _EXTRAPOLATION[0] * history[0]
         for weight, earlier in zip(_EXTRAPOLATION[1:], history[1:], strict=True):
             expected += weight * earlier
-        leaps = xp.reshape(xp.where(predictable, expected, 0.0), (-1, *a.shape))
+        leaps = xp.reshape(xp.where(smooth_change > 0, expected, 0.0), (-1, *a.shape))
 
         def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
             stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
@@ -76,11 +77,14 @@ class ImplicitStepper:
         extra = status, kept._replace(at=None), xp.zeros_like(leaps)
         a, _, (status, counts, found) = self._stages(solve, window, t, a, None, extra)
         found = xp.reshape(found, expected.shape)
-        predictable = largest_entries(found - expected) <= _GOOD_PREDICTION * largest_entries(found)
-        memory = Memory(
-            status, counts._replace(at=kept.at), (found, *history[:-1]), predictable, steps + 1
+        change = largest_entries(found)
+        change = xp.where(
+            largest_entries(found - expected) <= _GOOD_PREDICTION * change, change, 0.0
         )
-        return xp.where(status == 0, a, xp.nan), memory
+        memory = Memory(
+            status, counts._replace(at=kept.at), (found, *history[:-1]), change, steps + 1
+        )
+        return a, memory
 
     def smoothly(self, window: Window, t: Any, a: Array, carried: Array = None) -> Any:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
@@ -89,7 +93,7 @@ class ImplicitStepper:
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
         kept = Kept.nothing(constant(a))._replace(at=at)
-        goal = self._goal(kept, constant(a), healthy == 0)
+        goal = self._goal(kept, constant(a), healthy == 0, kept.step)
 
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
@@ -120,14 +124,16 @@ class ImplicitStepper:
         known = stage.known if sources is None else stage.known + self.step * sources
         return times_each(self.inverse, known), None
 
-    def _goal(self, kept: Kept, a: Array, fresh: Array) -> Goal:
+    def _goal(self, kept: Kept, a: Array, fresh: Array, smooth_change: Array) -> Goal:
         xp, size = namespace(a), largest_entries(a)
         # The reach of an unknown shrinks with the state.
         reach = kept.at.reach * xp.where(size < kept.at.size, size / kept.at.size, 1.0)
         # Holding each high mode to its own size would cost an iteration. So small unknowns
         # may have a sixth of the digits fewer.
         scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, reach), size)
-        allowed = _ERROR_LEFT * self.newton.relative(a) * scale + rounding(reach)
+        tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
+        share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
+        allowed = xp.where(share < tolerance, share, tolerance) * scale + rounding(reach)
         return kept.goal(allowed, fresh, _ERROR_LEFT)
 
     def _solve(
@@ -160,7 +166,7 @@ def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     if system.is_linear:
         return Memory(status)
     history = (filled((len(tableau.rows) * size, batch), 0.0, a),) * len(_EXTRAPOLATION)
-    return Memory(status, Kept.nothing(a), history, filled(batch, False, a))
+    return Memory(status, Kept.nothing(a), history, filled(batch, 0.0, a))
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

@@ -1,6 +1,6 @@
 """Telling a step that is unstable from a solution that really grows.
 
-Each step gives a cheap estimate of |hλ| for the modes that are active, which depends on units and
+A step gives a cheap estimate of |hλ| for the modes that are active, which depends on units and
 so is only a suspicion. For members that finish under suspicion, the method's amplification matrix
 is then compared with the true flow, at the state where the suspicion was strongest.
 """
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eps, filled, namespace
 from .._backend.control import for_loop, is_compiled
-from .._backend.linalg import column_products, identity, solve_each
+from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
 from .explicit import Method, Response
 from .system import System, add, as_real, real_view
@@ -21,6 +21,8 @@ from .system import System, add, as_real, real_view
 _VIOLENT = 2.6
 # A short run is judged as if it had this many steps: it may amplify by 4 % in each.
 FEWEST_STEPS = 16
+# Watching every step would slow RK4 by a fifth. After the first ones, one in this many is watched.
+_STRIDE = 7
 # True growth by e⁴ in one step is missed by every method, by a factor of 1.5 or more.
 _UNRESOLVED_GROWTH = 4.0
 # The spectral radius is taken from this power of 2 of a matrix.
@@ -49,30 +51,29 @@ class Suspicion(NamedTuple):
             filled(a.shape[1], 0, a), t, zero, a, t, zero, never, filled(a.shape[1], False, a)
         )
 
-    def after(self, response: Response, t: Any, h: Any, a: Array, harmless: float) -> Suspicion:
-        xp = namespace(a)
-        cause = column_products(response.cause, response.cause) * response.cause_unit**2
-        effect = column_products(response.effect, response.effect) * response.effect_unit**2
-        high = effect > harmless**2 * cause
+    def after(
+        self, response: Response, t: Any, h: Any, a: Array, harmless: float, steps: Any
+    ) -> Suspicion:
+        """With the response of one more step, which stands for a number of `steps`."""
+        xp, (cause, effect) = namespace(a), map(squared_lengths, response)
+        # At rest the response is a rounding error, and its ratio means nothing.
+        suspicious = (effect > harmless**2 * cause) & (effect > eps(a) ** 1.5 * squared_lengths(a))
 
         def noted() -> Suspicion:
-            # At rest the response is a rounding error, and its ratio means nothing.
-            suspicious = high & (effect > eps(a) ** 1.5 * column_products(a, a))
             violent = suspicious & (effect > _VIOLENT**2 * cause)
             calm = ~violent & xp.isfinite(effect + cause)
             begins = violent & xp.isinf(self.violent_since)
-            along = column_products(response.cause, response.effect)
-            along = along * (response.cause_unit * response.effect_unit)
+            along = xp.sum(real(conj(response.cause) * response.effect), axis=0)
             here = effect, a, xp.zeros_like(self.time) + t, xp.zeros_like(self.step) + h
             return Suspicion(
-                self.count + xp.astype(suspicious, self.count.dtype),
+                xp.astype(xp.where(suspicious, self.count + steps, self.count), self.count.dtype),
                 xp.where(suspicious & (self.count == 0), t, self.since),
                 *choose(suspicious & (effect > self.strongest), here, self[2:6]),
                 xp.where(begins, t, xp.where(calm, math.inf, self.violent_since)),
                 xp.where(begins, 2 * along < xp.sqrt(cause) * xp.sqrt(effect), self.unfounded),
             )
 
-        return when_any(high | xp.isfinite(self.violent_since), noted, self, wait=False)
+        return when_any(suspicious | xp.isfinite(self.violent_since), noted, self, wait=False)
 
     def verdict(self, method: Method, system: System, finite: Array) -> tuple[Array, Array]:
         """Whose steps were unstable, and since when. `finite` tells who reached the end."""
@@ -85,6 +86,14 @@ class Suspicion(NamedTuple):
             (system, self),
         )
         return unstable, xp.where(finite, self.since, self.violent_since)
+
+
+def watched_steps(number: Any, total: int) -> Any:
+    """For how many steps the one with this number, from 0, is watched; 0 if it is not."""
+    early = number < FEWEST_STEPS
+    return (early | (number == total - 1) | (number % _STRIDE == 0)) * (
+        _STRIDE - early * (_STRIDE - 1)
+    )
 
 
 class _Frozen:

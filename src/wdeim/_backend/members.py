@@ -17,8 +17,9 @@ from .arrays import Array, copied, is_cupy, is_device_array, is_jax, namespace, 
 
 Tree = TypeVar("Tree")
 Context = TypeVar("Context")
-# A compiled program has fixed shapes, so it takes the members in groups: this share of the batch.
-_GROUPS_PER_BATCH = 16
+# A compiled program has fixed shapes, so it takes the members in groups. XLA is fastest per
+# member at about this width on a CPU.
+_GROUP = 16
 
 
 def take_members(tree: Tree, members: Array) -> Tree:
@@ -123,11 +124,9 @@ def update_where(
         return put_members(tree, members, update(*take_members((tree, context), members)))
 
     if is_jax(needed):
-        if not costly:
-            return on_all()
-        if on_gpu(needed) or batch < _GROUPS_PER_BATCH:
-            return when_any(needed, on_all, tree)
-        return for_groups(needed, on_some, tree, batch // _GROUPS_PER_BATCH)
+        if on_gpu(needed) or batch <= _GROUP:
+            return when_any(needed, on_all, tree) if costly else on_all()
+        return for_groups(needed, on_some, tree, _GROUP)
     if is_device_array(needed) and not wait:
         return on_all()
     members = xp.nonzero(needed)[0]

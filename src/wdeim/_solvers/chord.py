@@ -95,7 +95,7 @@ def iterate(
     update = times_each(inverse, residual)
     z = guess - update
     goal = goal_at(z)
-    given = equation, inverse, goal.weights, plus_times(goal.slack, 0.5, xp.abs(residual))
+    given = equation, inverse, goal.weights, 1 / plus_times(goal.slack, 0.5, xp.abs(residual))
 
     def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
         equation, inverse, weights, fallen = given
@@ -106,7 +106,7 @@ def iterate(
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > goal.least_rate, rate / (1 - rate), goal.least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
-        converged = state.active & small & (largest_entries(residual / fallen) <= 1)
+        converged = state.active & small & (largest_entries(residual * fallen) <= 1)
         active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)
 

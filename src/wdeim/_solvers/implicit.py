@@ -77,10 +77,9 @@ class ImplicitStepper:
         extra = status, kept._replace(at=None), xp.zeros_like(leaps)
         a, _, (status, counts, found) = self._stages(solve, window, t, a, None, extra)
         found = xp.reshape(found, expected.shape)
-        change = largest_entries(found)
-        change = xp.where(
-            largest_entries(found - expected) <= _GOOD_PREDICTION * change, change, 0.0
-        )
+        last = slice(found.shape[0] - a.shape[0], None)
+        change, miss = largest_entries(found[last, :]), largest_entries(found[last, :] - expected[last, :])
+        change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
         memory = Memory(
             status, counts._replace(at=kept.at), (found, *history[:-1]), change, steps + 1
         )

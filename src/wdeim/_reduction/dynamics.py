@@ -131,10 +131,14 @@ class Dynamics:
         return value
 
     def _affine_sum(self, of: Callable[[Array], Array]) -> Array:
-        total = of(self.model.linear)[None, ...]
-        for q, theta in enumerate(self.thetas):
-            total = total + of(theta)[:, None, None] * of(self.model.affine[q, ...])
-        return total
+        xp, model = self.xp, self.model
+        if not self.thetas:
+            return of(model.linear)[None, ...]
+        factors = xp.stack(xp.broadcast_arrays(xp.ones_like(self.thetas[0]), *self.thetas), axis=1)
+        terms = xp.reshape(
+            xp.concat([model.linear[None, ...], model.affine]), (factors.shape[1], -1)
+        )
+        return xp.reshape(of(factors) @ of(terms), (-1, *model.linear.shape))
 
     def _sampled_state(self, a: Array) -> Array:
         x, origin = self._gather(a), self.model._origin

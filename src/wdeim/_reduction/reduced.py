@@ -117,7 +117,7 @@ class ReducedModel(ReducedSystem, Movable):
                 mean square of errorᵢ / (atolᵢ + rtol·|aᵢ|) is estimated to be at most 1.
             atol: A number or (k,). By default rtol·max|a|/√k, so that the error is relative to the
                 whole state; this follows a decaying state down to a thousandth of its largest size.
-            method: With rtol: "dopri5" (order 5, explicit); "esdirk4" (order 4, L-stable); or by
+            method: With rtol: "dopri5" (order 5, explicit); "esdirk5" (order 5, L-stable); or by
                 default "auto", which moves each member from the first to the second if it proves
                 stiff. Without rtol: "rk4" (order 4, explicit, the default); "explicit_euler";
                 "semi_implicit" (order 2, implicit in A only); "sdirk2" (order 2, L-stable); or

@@ -20,9 +20,9 @@ from .plan import Plan
 from .status import Outcome
 from .stops import Stops, read_sources
 from .system import System, as_real, real_view
-from .tableaux import DOPRI5, ESDIRK4, Tableau
+from .tableaux import DOPRI5, ESDIRK5, Tableau
 
-TABLEAUX = {"dopri5": (DOPRI5,), "esdirk4": (ESDIRK4,), "auto": (DOPRI5, ESDIRK4)}
+TABLEAUX = {"dopri5": (DOPRI5,), "esdirk5": (ESDIRK5,), "auto": (DOPRI5, ESDIRK5)}
 _STEPS_PER_ROUND = 6
 # A state counts as at rest below this share of the size that it is expected to reach.
 _AT_REST = 1e-12
@@ -124,7 +124,9 @@ def march(
     def one_round(_: Any, everyone: tuple[Members, Any]) -> tuple[Members, Any]:
         return for_groups(running(everyone[0]), group_round, everyone, width)
 
-    state = owned(state._replace(kept=Kept.nothing(state.a) if tableau.diagonal else None))
+    state = owned(
+        state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
+    )
     return repeat_while(
         lambda everyone: running(everyone[0]), one_round, (state, buffer), plan.max_steps
     )

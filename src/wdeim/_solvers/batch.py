@@ -148,5 +148,5 @@ def _outcome(
 
 def _entries_per_member(plan: Plan, rank: int) -> int:
     # Jacobians are k times as large, but their cost is not bound by the cache.
-    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk4")
+    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
     return plan.entries_per_member * (max(rank // 8, 1) if implicit else 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, filled, namespace
-from .._backend.linalg import largest_entries, plus_times, times_each
+from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
 from .equation import Equation, Linearization, linearize, rounding
 
@@ -26,18 +26,18 @@ class Kept(NamedTuple):
     wasted: Array  # iterations that a new inverse might have saved
 
     @classmethod
-    def nothing(cls, a: Array) -> Kept:
+    def nothing(cls, a: Array, *, judged: bool = True) -> Kept:
         size, batch = a.shape
         rows, one = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
         inverse = filled((batch, size, size), 0.0, a)
-        at = Linearization(inverse, filled(batch, False, a), rows, rows, one)
-        return cls(at, one, filled(batch, 0, a))
+        at = Linearization(inverse, rows, filled(batch, False, a), rows, one)
+        return cls(at if judged else Linearization(*at[:2]), one, filled(batch, 0, a))
 
     def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
         xp = namespace(self.step)
         unfit = xp.abs(self.step - step) > mismatch * step
-        return unfit | (if_slow & (self.wasted > self.at.reach.shape[0]))
+        return unfit | (if_slow & (self.wasted > self.at.terms.shape[0]))
 
     def after(self, failed: Array, wasted: Array) -> Kept:
         xp = namespace(failed)
@@ -45,26 +45,27 @@ class Kept(NamedTuple):
             self.at, xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0)
         )
 
-    def renewed(self, needed: Array, equation: Equation, z: Array, *, wait: bool = True) -> Kept:
+    def renewed(
+        self, needed: Array, equation: Equation, z: Array, *, judged: bool = True, wait: bool = True
+    ) -> Kept:
         def renew(old: Kept, given: tuple[Equation, Array]) -> Kept:
             xp = namespace(old.step)
             step = xp.zeros_like(old.step) + given[0].step
-            return Kept(linearize(*given), step, xp.zeros_like(old.wasted))
+            return Kept(linearize(*given, judged=judged), step, xp.zeros_like(old.wasted))
 
         return update_where(needed, renew, self, (equation, z), wait=wait)
 
-    def goal(self, allowed: Array, fresh: Array, least_rate: float) -> Goal:
+    def excuse(self, allowed: Array, fresh: Array) -> Array:
+        """The residual that rounding explains, given the error that is allowed."""
         xp, excuse = namespace(allowed), rounding(self.at.terms)
-        excuse = xp.where(fresh, excuse, xp.minimum(excuse, _OLD_EXCUSE * allowed))
-        allowed = allowed + float(xp.finfo(allowed.dtype).smallest_normal)
-        return Goal(1 / allowed, allowed + excuse, least_rate)
+        return xp.where(fresh, excuse, xp.minimum(excuse, _OLD_EXCUSE * allowed))
 
 
 class Goal(NamedTuple):
     """When to stop: the two tests of `Newton`, with the error that is left in the first."""
 
-    weights: Array  # (k, B): one over the error that may be left
-    slack: Array  # (k, B): a residual that need not fall
+    allowed: Array  # (k or 1, B): the error that may be left, above 0
+    excuse: Array
     # The first two updates can suggest a faster rate than the one that follows.
     least_rate: float
 
@@ -94,26 +95,35 @@ def iterate(
     xp, residual = namespace(guess), equation.residual(guess)
     update = times_each(inverse, residual)
     z = guess - update
-    goal = goal_at(z)
-    given = equation, inverse, goal.weights, 1 / plus_times(goal.slack, 0.5, xp.abs(residual))
+    goal, fallen = goal_at(z), xp.abs(residual)
+    fallen *= 0.5
+    fallen += goal.allowed
+    fallen += goal.excuse
+    given = equation, inverse, goal.allowed, fallen
 
     def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
-        equation, inverse, weights, fallen = given
+        equation, inverse, allowed, fallen = given
         residual = equation.residual(state.z)
         update = times_each(inverse, residual)
-        size = largest_entries(update * weights)
+        size = _size(update, allowed)
         rate = size / state.size
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > goal.least_rate, rate / (1 - rate), goal.least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
-        converged = state.active & small & (largest_entries(residual * fallen) <= 1)
+        converged = state.active & small & xp.all(xp.abs(residual) <= fallen, axis=0)
         active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)
 
     def for_the_active(_: Any, state: _State) -> _State:
         return update_where(state.active, once, state, given, costly=False, wait=wait)
 
-    size, count = largest_entries(update * goal.weights), filled(active.shape[0], -1, guess)
+    size, count = _size(update, goal.allowed), filled(active.shape[0], -1, guess)
     state = once(_State(z, size, count, active, active), given)
     state = repeat_while(lambda state: state.active, for_the_active, state, limit - 2, wait=wait)
     return state.z, state.converged, state.iterations
+
+
+def _size(update: Array, allowed: Array) -> Array:
+    if allowed.shape[0] == 1:
+        return largest_entries(update) / allowed[0, :]
+    return largest_entries(update / allowed)

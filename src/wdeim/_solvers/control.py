@@ -32,17 +32,17 @@ _SHORTEST = 4
 _DECAY_FOLLOWED = 1e-3
 
 # Newton may leave this share of the tolerance, and is assumed to contract no faster than so.
-_NEWTON_SHARE, _NEWTON_RATE = 0.05, 0.05
+_NEWTON_SHARE, _NEWTON_RATE = 0.2, 0.05
 # An inverse is kept for steps that differ by up to this share from its own. To that end, an
 # implicit step stays as it is until it can grow by the second factor.
-_STEP_MISMATCH, _WORTH_GROWING = 0.2, 1.5
+_STEP_MISMATCH, _WORTH_GROWING = 0.25, 1.5
 _NEWTON_SHRINK = 0.3
 
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
-_STIFF_STEP = 2.0
-_STIFF_EVIDENCE = 4
+_STIFF_STEP = 1.7
+_STIFF_EVIDENCE = 3
 # With more such steps ahead than this, the implicit method is cheaper.
-_STIFF_STEPS_AHEAD = 150
+_STIFF_STEPS_AHEAD = 100
 
 
 class Course(NamedTuple):
@@ -241,10 +241,13 @@ def _implicit_stages(
         tableau.diagonal * h,
     )
     fresh = running & s.kept.is_stale(step, _STEP_MISMATCH)
-    kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a)
+    kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a, judged=False)
 
+    excuse = kept.excuse(_NEWTON_SHARE * _tolerances(course, s.peak, s.a), fresh)
+
+    # A state at rest has no size to be relative to, so the goal is set by the first iterate.
     def goal(z: Array) -> chord.Goal:
-        return kept.goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), fresh, _NEWTON_RATE)
+        return chord.Goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), excuse, _NEWTON_RATE)
 
     def solve(stage: Stage, extra: tuple[Array, Kept]) -> tuple[Array, Array, Any]:
         equation = Equation(system, window.at(stage.time), stage.known, step)

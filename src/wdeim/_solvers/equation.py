@@ -24,57 +24,64 @@ class Equation(NamedTuple):
     inertia: Array = None
 
     def residual(self, z: Array) -> Array:
-        change = z - self.known
-        change = change if self.inertia is None else self.inertia * change
-        return change - self.step * self.system.rhs(self.t, z)
+        residual = self.system.rhs(self.t, z)
+        residual *= -self.step
+        residual += z - self.known if self.inertia is None else self.inertia * (z - self.known)
+        return residual
 
 
 class Linearization(NamedTuple):
     """An equation near a point, for each member."""
 
     inverse: Array  # of its Jacobian, (B, k, k)
-    singular: Array
     # The sum of the magnitudes of the terms in each row, (k, B).
     terms: Array
+    singular: Array = None
     # How far each unknown moves if all those terms change by their own size. For an unknown that
     # is not coupled to larger ones this is about its own size, whatever the sizes of other fields.
-    reach: Array
+    reach: Array = None
     # The size of the point.
-    size: Array
+    size: Array = None
 
 
-def linearize(equation: Equation, z: Array) -> Linearization:
+def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
+    """Error control needs no `judged` parts: a poor inverse only costs it a step."""
     system, t, known, step, inertia = equation
-    xp = namespace(z)
-    inverse, singular, magnitudes = invert_shifted(
-        system, step, inertia, system.nonlinear_jacobian(t, z), z.shape[1]
-    )
+    xp, matrices = namespace(z), add(system.nonlinear_jacobian(t, z), system.matrices())
+    shifted = _shifted(xp.broadcast_to(matrices, (z.shape[1], *matrices.shape[1:])), step, inertia)
+    inverse, magnitudes = invert_each(shifted), xp.abs(shifted)
+    if judged:
+        magnitudes += _per_matrix(step) * system.magnitudes()
     terms = times_each(magnitudes, xp.abs(z)) + step * system.term_sizes(t, z)
-    terms = terms + (xp.abs(known) if inertia is None else inertia * xp.abs(known))
-    reach = times_each(xp.abs(inverse), terms)
-    return Linearization(inverse, singular, terms, reach, largest_entries(z))
+    terms += xp.abs(known) if inertia is None else inertia * xp.abs(known)
+    if not judged:
+        return Linearization(inverse, terms)
+    sizes = xp.abs(inverse)
+    singular = _is_singular(sizes, magnitudes)
+    return Linearization(inverse, terms, singular, times_each(sizes, terms), largest_entries(z))
 
 
-def invert_shifted(
-    system: System, step: Any, inertia: Array = None, jacobian: Array = None, batch: int = 0
-) -> tuple[Array, Array, Array]:
-    """(inertia·I − step·(A + jacobian))⁻¹, whether it is singular, and the sizes of its terms.
+def invert_shifted(system: System, step: Any, inertia: Array = None) -> tuple[Array, Array]:
+    """(inertia·I − step·A)⁻¹ and whether it is singular; just one, if A is the same for all."""
+    shifted = _shifted(system.matrices(), step, inertia)
+    xp, inverse = namespace(shifted), invert_each(shifted)
+    magnitudes = xp.abs(shifted) + _per_matrix(step) * system.magnitudes()
+    return inverse, _is_singular(xp.abs(inverse), magnitudes)
 
-    Without `batch`, a matrix that is the same for all members is inverted once.
-    """
-    matrices = add(system.matrices(), jacobian)
-    xp, step = namespace(matrices), _per_matrix(step)
-    shift = identity(matrices.shape[-1], matrices)
-    shift = shift if inertia is None else _per_matrix(inertia) * shift
-    shifted = shift - step * matrices
-    magnitudes = xp.abs(shifted) + step * system.magnitudes()
-    if batch:
-        shifted = xp.broadcast_to(shifted, (batch, *shifted.shape[1:]))
-    inverse = invert_each(shifted)
+
+def _shifted(matrices: Array, step: Any, inertia: Array) -> Array:
+    shifted, shift = -_per_matrix(step) * matrices, identity(matrices.shape[-1], matrices)
+    if inertia is not None:
+        return shifted + _per_matrix(inertia) * shift
+    shifted += shift
+    return shifted
+
+
+def _is_singular(inverse_sizes: Array, magnitudes: Array) -> Array:
     # Near a singularity this trace is the reciprocal of the distance to it, entry by entry.
     # Unlike a condition number, it does not depend on the units of equations or unknowns.
-    nearness = xp.sum(xp.abs(inverse).mT * magnitudes, axis=(1, 2))
-    return inverse, ~(_SINGULAR_WITHIN * eps(inverse) * nearness < 1), magnitudes
+    nearness = namespace(magnitudes).sum(inverse_sizes.mT * magnitudes, axis=(1, 2))
+    return ~(_SINGULAR_WITHIN * eps(magnitudes) * nearness < 1)
 
 
 def rounding(sizes: Array) -> Array:

@@ -69,7 +69,7 @@ def _neighbor(system: System, t: Any, h: Any, a: Array) -> tuple[Array, Array]:
 
 def _semi_implicit(system: System, h: Any) -> tuple[Step, Array]:
     """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
-    inverses, singular, _ = invert_shifted(system, GAMMA * h)
+    inverses, singular = invert_shifted(system, GAMMA * h)
     delta = 1 - 1 / (2 * GAMMA)
 
     def explicit(t: Any, a: Array) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class ImplicitStepper:
         self.h = as_step(size, a)
         self.step = tableau.diagonal * self.h
         if system.is_linear:
-            self.inverse, self.singular, _ = invert_shifted(system, self.step)
+            self.inverse, self.singular = invert_shifted(system, self.step)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
         xp, (status, kept, history, smooth_change, steps) = namespace(a), memory
@@ -78,7 +78,10 @@ class ImplicitStepper:
         a, _, (status, counts, found) = self._stages(solve, window, t, a, None, extra)
         found = xp.reshape(found, expected.shape)
         last = slice(found.shape[0] - a.shape[0], None)
-        change, miss = largest_entries(found[last, :]), largest_entries(found[last, :] - expected[last, :])
+        change, miss = (
+            largest_entries(found[last, :]),
+            largest_entries(found[last, :] - expected[last, :]),
+        )
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
         memory = Memory(
             status, counts._replace(at=kept.at), (found, *history[:-1]), change, steps + 1
@@ -133,7 +136,8 @@ class ImplicitStepper:
         tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
         share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
         allowed = xp.where(share < tolerance, share, tolerance) * scale + rounding(reach)
-        return kept.goal(allowed, fresh, _ERROR_LEFT)
+        allowed += float(xp.finfo(a.dtype).smallest_normal)
+        return Goal(allowed, kept.excuse(allowed, fresh), _ERROR_LEFT)
 
     def _solve(
         self,
@@ -173,4 +177,6 @@ def stage_slope(equation: Equation, z: Array) -> Array:
     step = equation.step
     if getattr(step, "ndim", 0):
         step = namespace(step).where(step > 0, step, 1.0)
-    return (z - equation.known) / step
+    slope = z - equation.known
+    slope *= 1 / step
+    return slope

@@ -12,7 +12,7 @@ from .newton import Newton
 from .system import System
 
 FIXED_METHODS = ("rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler")
-CONTROLLED_METHODS = ("auto", "dopri5", "esdirk4")
+CONTROLLED_METHODS = ("auto", "dopri5", "esdirk5")
 NEWTON_METHODS = ("implicit_euler", "sdirk2", "steady")
 
 

@@ -23,7 +23,8 @@ class System(Protocol):
 
     def select(self, members: Array) -> Self: ...
 
-    def rhs(self, t: Any, a: Array) -> Array: ...
+    def rhs(self, t: Any, a: Array) -> Array:
+        """a′, as a new array of the shape and type of a."""
 
     def nonlinear_part(self, t: Any, a: Array) -> Array:
         """f, or None."""

@@ -73,40 +73,60 @@ DOPRI5 = Tableau(
     ),
 )
 
-# The implicit half of ARK4(3)6L[2]SA: Kennedy and Carpenter, "Additive Runge–Kutta schemes for
-# convection–diffusion–reaction equations". It is L-stable, and its stages have order 2.
-ESDIRK4 = Tableau(
-    nodes=(0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1),
-    rows=(
-        (1 / 4,),
-        (8611 / 62500, -1743 / 31250),
-        (5012029 / 34652500, -654441 / 2922500, 174375 / 388108),
-        (
-            15267082809 / 155376265600,
-            -71443401 / 120774400,
-            730878875 / 902184768,
-            2285395 / 8070912,
-        ),
-        (82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211),
-    ),
-    diagonal=1 / 4,
-    embedded=(
-        4586570599 / 29645900160,
+# ESDIRK5(4)7L[2]SA2: Kennedy and Carpenter, "Diagonally implicit Runge–Kutta methods for stiff
+# ODEs". It is L-stable, and its stages have order 2.
+ESDIRK5 = Tableau(
+    nodes=(
         0,
-        178811875 / 945068544,
-        814220225 / 1159782912,
-        -3700637 / 11593932,
-        61727 / 225920,
+        46 / 125,
+        7121331996143 / 11335814405378,
+        49 / 353,
+        3706679970760 / 5295570149437,
+        347 / 382,
+        1,
     ),
-    error_order=4,
-    # These solve the five conditions of order 4, and leave the error of stiff modes as it is.
+    rows=(
+        (23 / 125,),
+        (791020047304 / 3561426431547,) * 2,
+        (*[-158159076358 / 11257294102345] * 2, -85517644447 / 5003708988389),
+        (
+            *[-1653327111580 / 4048416487981] * 2,
+            1514767744496 / 9099671765375,
+            14283835447591 / 12247432691556,
+        ),
+        (
+            *[-4540011970825 / 8418487046959] * 2,
+            -1790937573418 / 7393406387169,
+            10819093665085 / 7266595846747,
+            4109463131231 / 7386972500302,
+        ),
+        (
+            *[-188593204321 / 4778616380481] * 2,
+            2809310203510 / 10304234040467,
+            1021729336898 / 2364210264653,
+            870612361811 / 2470410392208,
+            -1307970675534 / 8059683598661,
+        ),
+    ),
+    diagonal=23 / 125,
+    embedded=(
+        *[-582099335757 / 7214068459310] * 2,
+        615023338567 / 3362626566945,
+        3192122436311 / 6174152374399,
+        6156034052041 / 14430468657929,
+        -1011318518279 / 9693750372484,
+        1914490192573 / 13754262428401,
+    ),
+    error_order=5,
+    # The least weights that meet the conditions of order 4 and add no error to stiff modes.
     bump=(
-        -0.8204011261550117,
-        4.649659872037539,
-        0.8500186741512893,
-        -4.6965261107475405,
-        -1.917075747418359,
-        1.9343244381320825,
+        -1.908867492927818,
+        0.8723065938975653,
+        1.9464613903789347,
+        2.286301957423894,
+        -4.5081169759608395,
+        0.1919480662615002,
+        1.119966460926764,
     ),
 )
 
@@ -144,9 +164,15 @@ def run_stages(
 
     def stage(i: Any, state: tuple[Array, Array, Extra]) -> tuple[Array, Array, Extra]:
         z, slopes, extra = state
-        known = plus_times(a, h, combine(weights[0, i, :], slopes))
-        predicts = tableau.diagonal and tableau.carried
-        guess = plus_times(a, h, combine(weights[1, i, :], slopes)) if predicts else z
+        # A compiled loop has one shape for all stages. The slopes that are still to come are zero.
+        count = len(tableau.nodes) if staged else tableau.carried + i
+        known = a
+        if count:
+            known = plus_times(a, h, combine(weights[0, i, :count], slopes[:count, ...]))
+        if tableau.diagonal and tableau.carried:
+            guess = plus_times(a, h, combine(weights[1, i, :count], slopes[:count, ...]))
+        else:
+            guess = z
         z, slope, extra = solve(Stage(i, start[0] + nodes[i] * start[1], known, guess, z), extra)
         return z, put(slopes, (tableau.carried + i, ...), slope), extra
 
@@ -168,9 +194,9 @@ def _weights(tableau: Tableau) -> Array:
     for i, row in enumerate(tableau.rows):
         weights[:, i, : len(row)] = row
         if tableau.diagonal:
-            # The stage's own slope is read off the line through the two nearest ones.
+            # The stage's own slope is read off the parabola through the three nearest ones.
             node = nodes[len(row)]
-            nearest = sorted(range(len(row)), key=lambda j: abs(nodes[j] - node))[:2]
+            nearest = sorted(range(len(row)), key=lambda j: abs(nodes[j] - node))[:3]
             for j in nearest:
                 others = (nodes[n] for n in nearest if n != j)
                 lagrange = math.prod((node - other) / (nodes[j] - other) for other in others)

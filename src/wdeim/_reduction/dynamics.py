@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from .._backend.arrays import Array, copied, filled, is_complex, namespace
+from .._backend.arrays import Array, copied, filled, is_complex, is_device_array, namespace
 from .._backend.autodiff import exact_slopes, multiplier
 from .._backend.callbacks import Caller, Role
 from .._backend.control import is_compiled
@@ -39,6 +39,17 @@ class ReducedSystem(Record):
     # The typical size of a, or 0 if unknown. Near a = 0, it tells Newton what is negligible.
     _scale: float = static()
 
+    def _products(self) -> tuple[Any, Any, bool]:
+        """The products in a′, that with `_gather`, and whether `linear` is among the former."""
+        # A model that is all affine has zeros there. Only the host can tell without a wait.
+        has_linear = not self._thetas or is_device_array(self.linear) or bool(self.linear.any())
+        matrices = [self.linear] * has_linear + [
+            self.affine[q, ...] for q in range(len(self._thetas))
+        ]
+        if self._sampled is None:
+            return multiplier(*matrices), None, has_linear
+        return multiplier(*matrices, self.lift), multiplier(self._gather), has_linear
+
 
 class Dynamics:
     """A reduced model at the parameters mu (d, B): the `System` that the solvers are given."""
@@ -52,11 +63,7 @@ class Dynamics:
         if model._affine_offsets is not None:
             for q, theta in enumerate(self.thetas):
                 self.constant = add(self.constant, model._affine_offsets[q, :, None] * theta)
-        matrices = [model.linear, *[model.affine[q, ...] for q in range(len(self.thetas))]]
-        if model._sampled is not None:
-            matrices.append(model.lift)
-            self._gather = multiplier(model._gather)
-        self._product = multiplier(*matrices)
+        self._product, self._gather, self._has_linear = model._products()
 
     def select(self, members: Array) -> Dynamics:
         part = copy.copy(self)
@@ -66,7 +73,9 @@ class Dynamics:
         return part
 
     def rhs(self, t: Any, a: Array) -> Array:
-        operands = [a, *[theta * a for theta in self.thetas]]
+        operands = [a] if self._has_linear else []
+        for theta in self.thetas:
+            operands.append(theta * a)
         if self.model._sampled is not None:
             operands.append(self._term(self._sampled_state(a)))
         total = self._product(*operands)

@@ -19,7 +19,6 @@ from .._backend.arrays import (
     plain_vectors,
     precision,
 )
-from .._backend.callbacks import call_each
 from .._backend.control import full_precision, is_compiled
 from .._backend.identity import ByIdentity
 from .._backend.layouts import Batcher
@@ -30,6 +29,7 @@ from .._solvers.batch import Columns, Shared, run
 from .._solvers.plan import Plan
 from . import options
 from .dynamics import Dynamics, ReducedSystem
+from .single import single_rhs
 from .solution import Solution, as_solution
 
 _REPLACEABLE = ("linear", "offset", "affine", "lift", "output", "closure_weights")
@@ -76,13 +76,11 @@ class ReducedModel(ReducedSystem, Movable):
             >>> rom.rhs(0.0, [1.0, 2.0])
             array([-1., -2.])
         """
-        # An outside integrator calls this very often, with arguments that need no conversion.
-        plain = self._plain_dtype and plain_vectors(self._plain_dtype, a, mu)
-        if plain and isinstance(t, (float, int)) and len(plain[0]) == self.rank:
-            a, mu = plain
-            return Dynamics(self, mu if mu is None else mu[:, None], call_each).rhs(t, a[:, None])[
-                :, 0
-            ]
+        plain = self._plain_dtype is not None and plain_vectors(self._plain_dtype, a, mu)
+        if plain and isinstance(t, (float, int)) and a is not None and len(a) == len(self.linear):
+            result = single_rhs(self, t, *plain)
+            if result is not None:
+                return result
         return self._general_rhs(t, a, mu)
 
     def solve(

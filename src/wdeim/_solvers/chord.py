@@ -28,10 +28,10 @@ class Kept(NamedTuple):
     @classmethod
     def nothing(cls, a: Array, *, judged: bool = True) -> Kept:
         size, batch = a.shape
-        rows, one = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
+        rows, zero = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
         inverse = filled((batch, size, size), 0.0, a)
-        at = Linearization(inverse, rows, filled(batch, False, a), rows, one)
-        return cls(at if judged else Linearization(*at[:2]), one, filled(batch, 0, a))
+        at = Linearization(inverse, rows, filled(batch, False, a), rows, zero)
+        return cls(at if judged else Linearization(*at[:2]), zero, filled(batch, 0, a))
 
     def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
@@ -66,8 +66,6 @@ class Goal(NamedTuple):
 
     allowed: Array  # (k or 1, B): the error that may be left, above 0
     excuse: Array
-    # The first two updates can suggest a faster rate than the one that follows.
-    least_rate: float
 
 
 class _State(NamedTuple):
@@ -83,6 +81,7 @@ def iterate(
     guess: Array,
     inverse: Array,
     goal_at: Callable[[Array], Goal],
+    least_rate: float,
     active: Array,
     *,
     limit: int = MAX_ITERATIONS,
@@ -90,7 +89,8 @@ def iterate(
 ) -> tuple[Array, Array, Array]:
     """The last iterates, who has converged, and how many iterations beyond two each took.
 
-    `goal_at` is given the first iterate, for a state at rest has no size to be relative to.
+    `goal_at` is given the first iterate, for a state at rest has no size to be relative to. The
+    first two updates can suggest a faster contraction than follows; `least_rate` bounds it.
     """
     xp, residual = namespace(guess), equation.residual(guess)
     update = times_each(inverse, residual)
@@ -108,7 +108,7 @@ def iterate(
         size = _size(update, allowed)
         rate = size / state.size
         contracting = rate < _SLOWEST_RATE
-        left = size * xp.where(rate > goal.least_rate, rate / (1 - rate), goal.least_rate)
+        left = size * xp.where(rate > least_rate, rate / (1 - rate), least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
         converged = state.active & small & xp.all(xp.abs(residual) <= fallen, axis=0)
         active = state.active & ~converged & (contracting | small)

@@ -247,11 +247,13 @@ def _implicit_stages(
 
     # A state at rest has no size to be relative to, so the goal is set by the first iterate.
     def goal(z: Array) -> chord.Goal:
-        return chord.Goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), excuse, _NEWTON_RATE)
+        return chord.Goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), excuse)
 
     def solve(stage: Stage, extra: tuple[Array, Kept]) -> tuple[Array, Array, Any]:
         equation = Equation(system, window.at(stage.time), stage.known, step)
-        z, converged, wasted = chord.iterate(equation, stage.guess, kept.at.inverse, goal, extra[0])
+        z, converged, wasted = chord.iterate(
+            equation, stage.guess, kept.at.inverse, goal, _NEWTON_RATE, extra[0]
+        )
         return (
             z,
             stage_slope(equation, z),

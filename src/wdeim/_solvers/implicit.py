@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, filled, namespace
+import numpy as np
+
+from .._backend.arrays import Array, eps, filled, like, namespace
 from .._backend.autodiff import constant, implicit_root
 from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
@@ -16,7 +18,7 @@ from .equation import Equation, invert_shifted, linearize, rounding, scales
 from .newton import Newton
 from .status import Status, flag
 from .system import System
-from .tableaux import Stage, Tableau, run_stages
+from .tableaux import Stage, Tableau, combine, run_stages
 
 # The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
@@ -24,21 +26,23 @@ _ERROR_LEFT = 1e-3
 _SHARE_OF_CHANGE = 3e-8
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
-# Inverses that have become slow are renewed once in this many steps, and so many at a time.
-_STEPS_PER_RENEWAL = 8
-# Cubic extrapolation from the last four steps, the latest first; and its largest useful error.
-_EXTRAPOLATION, _GOOD_PREDICTION = (4.0, -6.0, 4.0, -1.0), 0.25
+# Once in this many steps, slow inverses are renewed, many at a time, and goals are set anew.
+_STEPS_PER_REVIEW = 8
+# Cubic extrapolation from the last four steps, the oldest first; and its largest useful error.
+_EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
 
 
 class Memory(NamedTuple):
     status: Array
     kept: Kept | None = None
-    # How each stage differed from the one before it, (stages·k, B), in the last steps.
-    history: tuple[Array, ...] = ()
+    goal: Goal | None = None
+    # How each stage differed from the one before it in the last steps, as a ring (4, stages, k, B).
+    history: Array = None
     # The size of the last change, if the history would have predicted it; else 0. A prediction
     # that is poor could lead to another root.
     smooth_change: Array = None
     steps: Any = 0
+    was_fresh: Array = None
 
 
 class ImplicitStepper:
@@ -52,41 +56,46 @@ class ImplicitStepper:
         self.step = tableau.diagonal * self.h
         if system.is_linear:
             self.inverse, self.singular = invert_shifted(system, self.step)
+        else:
+            # Row n is for the step that overwrites place n of the ring.
+            turns = [np.roll(_EXTRAPOLATION, n) for n in range(len(_EXTRAPOLATION))]
+            self._weights = like(np.array(turns), a)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, (status, kept, history, smooth_change, steps) = namespace(a), memory
+        xp, (status, kept, goal, history, smooth_change, steps, was_fresh) = namespace(a), memory
         if kept is None:
             a = self._stages(self._solve_linear, window, t, a, None, None)[0]
             return a, Memory(flag(status, self.singular, Status.SINGULAR))
-        fresh = (status == 0) & kept.is_stale(
-            self.step, _STEP_MISMATCH, steps % _STEPS_PER_RENEWAL == 0
+        review, wait = steps % _STEPS_PER_REVIEW == 0, self.newton.waits
+        fresh = (status == 0) & kept.is_stale(self.step, _STEP_MISMATCH, review)
+        kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=wait)
+        # In a smooth run the sizes change slowly. The goal of a fresh inverse is for one step only.
+        outdated = review | fresh | was_fresh | (smooth_change == 0)
+        goal = update_where(
+            outdated & (status == 0),
+            lambda _, given: self._goal(*given),
+            goal,
+            (kept._replace(at=kept.at._replace(inverse=None)), a, fresh, smooth_change),
+            wait=wait,
         )
-        kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=self.newton.waits)
-        goal, inverse = self._goal(kept, a, fresh, smooth_change), kept.at.inverse
-        expected = _EXTRAPOLATION[0] * history[0]
-        for weight, earlier in zip(_EXTRAPOLATION[1:], history[1:], strict=True):
-            expected += weight * earlier
-        leaps = xp.reshape(xp.where(smooth_change > 0, expected, 0.0), (-1, *a.shape))
+        turn = steps % len(_EXTRAPOLATION)
+        expected = combine(self._weights[turn, :], history)
+        leaps = xp.where(smooth_change > 0, expected, 0.0)
 
         def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
             stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
-            z, status, kept = self._solve(equation, stage, inverse, goal, *extra[:2])
-            return z, (status, kept, put(extra[2], (stage.number, ...), z - stage.previous))
+            z, status, counts = self._solve(equation, stage, kept.at.inverse, goal, *extra[:2])
+            return z, (status, counts, put(extra[2], (turn, stage.number, ...), z - stage.previous))
 
         # The inverse stays out of the loop over the stages, which does not change it.
-        extra = status, kept._replace(at=None), xp.zeros_like(leaps)
-        a, _, (status, counts, found) = self._stages(solve, window, t, a, None, extra)
-        found = xp.reshape(found, expected.shape)
-        last = slice(found.shape[0] - a.shape[0], None)
-        change, miss = (
-            largest_entries(found[last, :]),
-            largest_entries(found[last, :] - expected[last, :]),
-        )
+        extra = status, kept._replace(at=None), history
+        a, _, (status, counts, history) = self._stages(solve, window, t, a, None, extra)
+        found = history[turn, -1, ...]
+        change, miss = largest_entries(found), largest_entries(found - expected[-1, ...])
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
-        memory = Memory(
-            status, counts._replace(at=kept.at), (found, *history[:-1]), change, steps + 1
+        return a, Memory(
+            status, counts._replace(at=kept.at), goal, history, change, steps + 1, fresh
         )
-        return a, memory
 
     def smoothly(self, window: Window, t: Any, a: Array, carried: Array = None) -> Any:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
@@ -137,7 +146,7 @@ class ImplicitStepper:
         share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
         allowed = xp.where(share < tolerance, share, tolerance) * scale + rounding(reach)
         allowed += float(xp.finfo(a.dtype).smallest_normal)
-        return Goal(allowed, kept.excuse(allowed, fresh), _ERROR_LEFT)
+        return Goal(allowed, kept.excuse(allowed, fresh))
 
     def _solve(
         self,
@@ -151,7 +160,14 @@ class ImplicitStepper:
         newton, healthy = self.newton, status == 0
         limit = min(chord.MAX_ITERATIONS, newton.iterations or chord.MAX_ITERATIONS)
         z, converged, wasted = chord.iterate(
-            equation, stage.guess, inverse, lambda _: goal, healthy, limit=limit, wait=newton.waits
+            equation,
+            stage.guess,
+            inverse,
+            lambda _: goal,
+            _ERROR_LEFT,
+            healthy,
+            limit=limit,
+            wait=newton.waits,
         )
         # Full Newton starts from the stage before, which is safer than the prediction.
         z, status = update_where(
@@ -165,11 +181,11 @@ class ImplicitStepper:
 
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
-    (size, batch), status = a.shape, filled(a.shape[1], 0, a)
+    status, zeros = filled(a.shape[1], 0, a), filled(a.shape, 0.0, a)
     if system.is_linear:
         return Memory(status)
-    history = (filled((len(tableau.rows) * size, batch), 0.0, a),) * len(_EXTRAPOLATION)
-    return Memory(status, Kept.nothing(a), history, filled(batch, 0.0, a))
+    history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
+    return Memory(status, Kept.nothing(a), Goal(zeros, zeros), history, zeros[0, :], 0, status != 0)
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

@@ -233,16 +233,16 @@ def finest(x: Array, reference: Array) -> Array:
     return astype(place(x if is_device_array(x) else astype(x, np.float64), reference), np.float64)
 
 
-def plain_vectors(dtype: Any, *values: Any) -> list[Array] | None:
-    """NumPy vectors of the type, or None, as they are; lists of floats as such vectors.
-
-    If there is anything else among the values, the result is None.
-    """
+def plain_vectors(real: Any, *values: Any) -> list[Array] | None:
+    """The values, if each is None, a NumPy vector of this precision, or a list of real numbers."""
     vectors = []
     for x in values:
-        if type(x) in (list, tuple) and all(isinstance(item, (float, int)) for item in x):
-            x = np.array(x, dtype=np.finfo(dtype).dtype)
-        if x is not None and not (type(x) is np.ndarray and x.ndim == 1 and x.dtype == dtype):
+        if type(x) is np.ndarray:
+            if x.ndim != 1 or not len(x) or x.real.dtype != real:
+                return None
+        elif type(x) in (list, tuple) and x and all(isinstance(n, (float, int)) for n in x):
+            x = np.array(x, dtype=real)
+        elif x is not None:
             return None
         vectors.append(x)
     return vectors

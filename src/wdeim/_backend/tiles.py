@@ -14,20 +14,29 @@ from .arrays import Array, is_jax, is_traced, namespace, on_gpu
 from .autodiff import split_arrays
 
 Columns = tuple[Array, ...]
-_TILES_PER_POOL = 32
+# Enough members to keep the tiles full while some finish early, but no more than these.
+_TILES_PER_POOL, _LARGEST_POOL = 32, 8192
 Batched = Callable[[Columns], tuple[Array, ...]]
 
 
-def default_tile(entries_per_member: int, reference: Array) -> int:
-    """Members per tile: work arrays that fill the cache of a CPU, or 64 MB on a GPU."""
-    # Compiled loops have no overhead per operation to spread over a larger tile.
-    entries = 2**23 if on_gpu(reference) else 8_000 if is_jax(reference) else 25_000
-    return max(entries // entries_per_member, 8)
+def default_tile(entries: int, matrix_entries: int, reference: Array) -> int:
+    """Members per tile, if each has work arrays of so many entries, and matrices of so many or 0.
+
+    On a GPU an array takes 64 MB. On a CPU the sizes are those that measured best.
+    """
+    if on_gpu(reference):
+        members = 2**23 // max(entries, matrix_entries)
+    elif is_jax(reference):
+        # Compiled loops have little overhead per operation, so the matrices can stay in the cache.
+        members = min(8_000 // entries, 53_000 // (matrix_entries or 1))
+    else:
+        members = (42_000 if matrix_entries else 25_000) // entries
+    return max(members, 8)
 
 
 def pool_size(tile: int, reference: Array) -> int:
     """Members that are held at once, for a solver that draws its tiles from among them."""
-    return tile if on_gpu(reference) else _TILES_PER_POOL * tile
+    return tile if on_gpu(reference) else max(min(_TILES_PER_POOL * tile, _LARGEST_POOL), tile)
 
 
 def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ...]:

@@ -69,6 +69,8 @@ class SampledStencil(SampledTerm):
         return xp.reshape(xp.broadcast_to(slopes, shape), x.shape)
 
     def __call__(self, x: Array, mu: Array) -> Array:
+        if not (self.width or self.coefficients):
+            return self.function(copied(x), mu)
         state, _, *per_row = (value for value, _ in self.arguments(x[:, None], None))
         return self.function(copied(state[..., 0]), mu, *map(copied, per_row))
 

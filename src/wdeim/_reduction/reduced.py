@@ -233,13 +233,11 @@ class ReducedModel(ReducedSystem, Movable):
 
     @functools.cached_property
     def _plain_dtype(self) -> Any:
-        """The type of all the model's arrays, if they are NumPy's and have the same."""
-        leaves = [x for x in arrays_in(self) if not is_discrete(x)]
-        alike = all(
-            not is_device_array(x) and precision(x) == precision(self.linear) for x in leaves
-        )
+        """The precision of the model's arrays, if all are NumPy's and have the same."""
+        leaves = arrays_in(self)
+        precisions = {precision(x) for x in leaves if not is_discrete(x)}
         return (
-            self.linear.dtype if alike and not any(map(is_device_array, arrays_in(self))) else None
+            None if len(precisions) > 1 or any(map(is_device_array, leaves)) else precisions.pop()
         )
 
     @property

@@ -34,7 +34,7 @@ def single_rhs(model: ReducedSystem, t: float, a: Array, mu: Array) -> Array:
             part = model.affine[q].dot(a)
             if model._affine_offsets is not None:
                 part = part + model._affine_offsets[q]
-            total = total + checked(theta(parameters()), ()) * part
+            total = total + checked(theta.function(parameters()), ()) * part
         if term is not None:
             x = model._gather.dot(a)
             x = x if model._origin is None else x + model._origin

@@ -90,7 +90,8 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
     columns = Columns(
         *(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in columns)
     )
-    width = plan.tile or default_tile(_entries_per_member(plan, a0.shape[0]), a0)
+    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
+    width = plan.tile or default_tile(plan.entries_per_member, implicit * a0.shape[0] ** 2, a0)
     tile = pool_size(width, a0) if plan.method in CONTROLLED_METHODS else width
 
     def solve_share(common: tuple[Caller, Shared], columns: Columns) -> tuple[Array, ...]:
@@ -144,9 +145,3 @@ def _outcome(
     if smooth:
         return replay.solve(plan, system, frozen, clock, tolerances, a0, jumps)
     return adaptive.solve(plan, system, clock, tolerances, a0, jumps, width)
-
-
-def _entries_per_member(plan: Plan, rank: int) -> int:
-    # Jacobians are k times as large, but their cost is not bound by the cache.
-    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
-    return plan.entries_per_member * (max(rank // 8, 1) if implicit else 1)

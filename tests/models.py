@@ -72,3 +72,40 @@ class Problem:
         if self.mass is None:
             return states.modes.T @ self.weight @ total
         return np.linalg.solve(states.modes.T @ self.mass @ states.modes, states.modes.T @ total)
+
+
+def scalar_model(function, convert=np.asarray, **parts):
+    model = wdeim.Model(nonlinear=wdeim.Pointwise(function), **parts)
+    return wdeim.reduce(model, wdeim.Basis(convert(np.eye(1))))
+
+
+def driven(u, convert=np.asarray, rate=1.0):
+    """x′ = u(t, mu) − rate·x."""
+    model = wdeim.Model(linear=[[-rate]], source=u and (u, np.ones(1)))
+    return wdeim.reduce(model, wdeim.Basis(convert(np.eye(1))))
+
+
+def dense_model(function, size, convert=np.asarray):
+    """y′ = function(y, mu), as a closure."""
+    rom = wdeim.reduce(wdeim.Model(), wdeim.Basis(convert(np.eye(size))))
+    return rom.with_closure(lambda t, y, mu, weights: function(y, mu))
+
+
+def reaction(x, mu):
+    return row(mu, 0) * (x - x * x * x)
+
+
+def allen_cahn(convert=np.asarray, function=reaction):
+    """u′ = μ₁u″ + μ₀(u − u³) in 10 cosines, and a start."""
+    cosines = np.cos(np.pi * np.outer((np.arange(100) + 0.5) / 100, np.arange(16)))
+    laplacian = 1e4 * tridiagonal(100, -2.0, 1.0).toarray()
+    laplacian[[0, -1], [0, -1]] /= 2
+    model = wdeim.Model(
+        linear=(lambda mu: row(mu, 1), laplacian), nonlinear=wdeim.Pointwise(function)
+    )
+    states, interp = (
+        wdeim.Basis(convert(cosines[:, :10])),
+        wdeim.deim(wdeim.Basis(convert(cosines))),
+    )
+    start = states.coefficients(convert(cosines[:, :4] @ [0.1, 0.3, 0.1, 0.2]))
+    return wdeim.reduce(model, states, interp), start

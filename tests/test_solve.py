@@ -4,24 +4,19 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.optimize
-from models import PARAMS, K, M, Problem, row
+from models import PARAMS, K, M, Problem, row, scalar_model
 from oracles import assert_close, gaussian, orthonormal
 from test_reduce import coupled_stencil
 
 import wdeim
 
-ORDERS = {"rk4": 4, "implicit_euler": 1, "sdirk2": 2, "semi_implicit": 2}
+ORDERS = {"rk4": 4, "implicit_euler": 1, "sdirk2": 2, "semi_implicit": 2, "explicit_euler": 1}
 UNEVEN = np.array([0.0, 0.1, 0.35, 0.5])
 
 
 def reference(rhs, a0, times, mu):
     options = {"args": (mu,), "rtol": 1e-12, "atol": 1e-13}
     return scipy.integrate.solve_ivp(rhs, times[[0, -1]], a0, "DOP853", times, **options).y
-
-
-def scalar_model(function, convert=np.asarray, **parts):
-    model = wdeim.Model(nonlinear=wdeim.Pointwise(function), **parts)
-    return wdeim.reduce(model, wdeim.Basis(convert(np.eye(1))))
 
 
 @pytest.mark.parametrize("method", ORDERS)

@@ -144,10 +144,10 @@ def astype(x: Array, dtype: Any) -> Array:
 
 
 def copied(x: Array) -> Array:
-    """An array that can be edited without a change to `x`."""
+    """An array that can be edited without a change to `x`. Anything else stays as it is."""
     if isinstance(x, (np.ndarray, np.generic)):
         return x.copy()
-    return x if is_jax(x) else namespace(x).asarray(x, copy=True)
+    return namespace(x).asarray(x, copy=True) if is_device_array(x) and not is_jax(x) else x
 
 
 def filled(shape: int | tuple[int, ...], value: bool | float, reference: Array) -> Array:

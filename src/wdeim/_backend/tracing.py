@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, is_array, is_traced, namespace
-from .autodiff import is_operand, split_arrays
-from .callbacks import Arguments, Role, as_result, call_each, varies
-from .identity import state_of
+from .autodiff import compiled, is_operand, split_arrays
+from .callbacks import Arguments, Caller, Role, as_result, call_each, varies
+from .identity import ByIdentity, state_of
 from .records import Record, static
 
 _REMEMBERED = 64
@@ -113,6 +113,16 @@ def trace_calls(work: Callable[..., Array], tree: Any, key: Hashable) -> tuple[T
         while len(_remembered) > _REMEMBERED:
             _remembered.popitem(last=False)
     return result
+
+
+def call_compiled(function: Callable[..., Array], x: Array, *others: Any) -> Array:
+    """`jax.jit(function)(x, *others)`, for a function whose result has the precision of x."""
+
+    def work(call: Caller, *values: Any) -> Array:
+        return call("", function, tuple((value, Role.SHARED) for value in values), values[0])
+
+    calls, _ = trace_calls(work, (x, *others), ByIdentity(function))
+    return compiled(Traced.__call__, (calls.functions[""], x, *others))
 
 
 def one_member(x: Array) -> Any:

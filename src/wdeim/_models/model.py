@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, host_sparse, is_sparse, leader, like, namespace, to_host
+from .._backend.arrays import (
+    Array,
+    copied,
+    eps,
+    host_sparse,
+    is_sparse,
+    leader,
+    like,
+    namespace,
+    to_host,
+)
 from .._backend.callbacks import as_result
 from .._backend.control import full_precision
 from .._backend.records import Record, static
@@ -98,9 +108,11 @@ class Model(Record):
         total = namespace(x).zeros_like(x)
         for theta, matrix in self._linear:
             product = (matrix @ x[:, None])[:, 0]
-            total = total + (product if theta is None else as_result(theta(mu), x) * product)
+            total = total + (
+                product if theta is None else as_result(theta(copied(mu)), x) * product
+            )
         for u, columns in self._inputs:
-            values = as_result(1.0 if u is None else u(t, mu), x)
+            values = as_result(1.0 if u is None else u(t, copied(mu)), x)
             total = total + like(columns, x) @ namespace(x).reshape(values, (-1,))
         if self._source is not None:
             total = total + as_result(self._source(t, mu), x)
@@ -216,10 +228,10 @@ class Model(Record):
         if term is None:
             raise ValueError("the model has no nonlinear term; give Model one as nonlinear=")
         if callable(term) and not isinstance(term, Pointwise | Stencil):
-            return lambda x, mu: as_result(term(x, mu), reference)
+            return lambda x, mu: as_result(term(copied(x), copied(mu)), reference)
         inputs, sampled = term.restrict(np.arange(reference.shape[0]))
         inputs = like(to_host(inputs), reference)
-        return lambda x, mu: as_result(sampled(take_rows(x, inputs), mu), reference)
+        return lambda x, mu: as_result(sampled(take_rows(x, inputs), copied(mu)), reference)
 
     def _state(self, x: Any) -> Array:
         x = as_array(x, "x")

@@ -70,9 +70,9 @@ class SampledStencil(SampledTerm):
 
     def __call__(self, x: Array, mu: Array) -> Array:
         if not (self.width or self.coefficients):
-            return self.function(copied(x), mu)
+            return self.function(copied(x), copied(mu))
         state, _, *per_row = (value for value, _ in self.arguments(x[:, None], None))
-        return self.function(copied(state[..., 0]), mu, *map(copied, per_row))
+        return self.function(copied(state[..., 0]), copied(mu), *map(copied, per_row))
 
 
 class SampledFunction(SampledTerm):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend.arrays import (
     Array,
+    copied,
     host_sparse,
     is_sparse,
     known,
@@ -219,7 +220,7 @@ class Source(Record):
     def __call__(self, t: Any, mu: Any) -> Array:
         reference = leader(*self.coefficients, mu)
         columns = (c if c.ndim == 1 else c.T for c in self.coefficients)
-        return self.function(t, mu, *(like(c, reference) for c in columns))
+        return self.function(t, copied(mu), *(copied(like(c, reference)) for c in columns))
 
 
 def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ from .._backend.autodiff import exact_slopes, multiplier
 from .._backend.callbacks import Caller, Role
 from .._backend.control import is_compiled
 from .._backend.linalg import accumulate
-from .._backend.members import take_members
+from .._backend.members import take_along, take_members
 from .._backend.records import Record, static
 from .._models.sampled import Forcing, SampledStencil, SampledTerm
 from .._solvers.system import add, as_real, from_real, real_matrices
@@ -67,9 +67,8 @@ class Dynamics:
 
     def select(self, members: Array) -> Dynamics:
         part = copy.copy(self)
-        part.mu, part.thetas, part.constant = take_members(
-            (self.mu, self.thetas, self.constant), members
-        )
+        part.mu = None if self.mu is None else take_along(self.mu, members, 1)
+        part.thetas, part.constant = take_members((self.thetas, self.constant), members)
         return part
 
     def rhs(self, t: Any, a: Array) -> Array:

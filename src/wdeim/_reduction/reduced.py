@@ -293,7 +293,8 @@ class ReducedModel(ReducedSystem, Movable):
         )
         results, caller = run(plan, Shared(model, clock, tolerances), Columns(a0, mu, jumps))
         if isinstance(caller, Batcher):
-            _warn_if_looped(caller, rtol is not None)
+            if results.success.shape[0] > 1:
+                _warn_if_looped(caller, rtol is not None)
         elif caller.read_time:
             options.warn_if_times_are_coarse(times, clock)
         return as_solution(results, plan, batched)

@@ -81,7 +81,12 @@ def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:
     values, report = results[:2], results[2:]
     if plan.method == "steady":
         values = tuple(x if x is None else x[:, :, 0] for x in values)
-    return Solution(*(x if batched or x is None else x[0, ...][()] for x in (*values, *report)))
+    return Solution(
+        *(
+            x if batched or x is None else x[0] if x.ndim == 1 else x[0, ...]
+            for x in (*values, *report)
+        )
+    )
 
 
 def _explanation(status: Array, failed_at: Array, plan: Plan) -> str:

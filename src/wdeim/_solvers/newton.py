@@ -11,7 +11,7 @@ from .equation import Equation, linearize, rounding, scales
 from .status import Status, flag
 
 _MAX_ITERATIONS = 100
-_HURRIED_ITERATIONS = 12
+_HURRIED_ITERATIONS = 10
 _LEAST_DAMPING = 1e-8
 # A stalled iteration is tested this many updates away, where rounding cannot hide a trend.
 _PROBE_DISTANCE = 1000

@@ -64,7 +64,7 @@ def _search(system: System, t: Any, guess: Array, newton: Newton) -> tuple[Array
     def attempt(count: Any, walk: _Walk, system: System) -> _Walk:
         steady = walk.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
         equation = Equation(system, t, walk.z, 1.0, xp.where(steady, 0.0, walk.inertia))
-        z, status = newton.solve(equation, walk.z, hurried=count % _ATTEMPTS_PER_NEWTON != 0)
+        z, status = newton.solve(equation, walk.z, hurried=count > 0)
         solved = status == 0
         factor = xp.where(solved, 1 / _STEP_FACTOR, xp.full_like(walk.inertia, _STEP_FACTOR))
         # If all fails, the cause is that of the first attempt.

@@ -13,6 +13,7 @@ import numpy as np
 from .._backend.arrays import Array, convert, is_traced, like
 from .._backend.control import full_precision
 from .._backend.records import Record, static
+from .._backend.tracing import call_compiled
 from .._checks import as_array, as_indices
 from ._program import Program
 from ._slicing import Limits, Slice
@@ -114,7 +115,8 @@ def _cast(x: Any, dtype: Any) -> Array:
 class AutoSampled(Record):
     """A full JAX function `f(x, mu)` as the nonlinear term of a `Model`; see `restrict`.
 
-    `reduce` puts a model with this term on JAX, whichever backend the bases are on.
+    `reduce` puts a model with this term on JAX, whichever backend the bases are on. As with a
+    matrix, it takes the values that the function reads at that moment; what is to vary goes in mu.
 
     Args:
         function: `f(x, mu)`, from (m,) to (m,).
@@ -132,14 +134,13 @@ class AutoSampled(Record):
     """
 
     _function: Any = static()
-    _compiled: Any = static()
     _example: Array
     _parameters: Array
 
     def __init__(self, function: Callable[[Array, Array], Array], x: Any, mu: Any = None) -> None:
         x = convert(as_array(x, "x"), "jax")
         mu = None if mu is None else like(as_array(mu, "mu"), x)
-        self._fill(_function=function, _compiled=jax.jit(function), _example=x, _parameters=mu)
+        self._fill(_function=function, _example=x, _parameters=mu)
 
     def restrict(self, rows: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
         """The needed state entries and a function of them; see `wdeim.NonlinearTerm`.
@@ -155,5 +156,5 @@ class AutoSampled(Record):
     @full_precision
     def __call__(self, x: Array, mu: Array) -> Array:
         """f on all rows. A NumPy state gives a NumPy result."""
-        result = self._compiled(x, mu)
+        result = call_compiled(self._function, x, mu)
         return np.asarray(result) if isinstance(x, np.ndarray) and not is_traced(result) else result

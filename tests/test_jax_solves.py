@@ -201,7 +201,7 @@ def test_a_masked_failure_leaves_all_gradients_finite(method):
 
     params = jnp.array([[bad], [-1.0]])
     healthy = jax.jit(lambda scale: final(scale, jnp.ones(1), None, params[1:]))
-    expected = directional_difference(healthy, 1.0, 1.0)
+    expected = float(directional_difference(healthy, 1.0, 1.0))
     for offset in (None, rom.offset) if method == "rk4" else (rom.offset,):
         gradient = jax.grad(final, (0, 1, 2))
         spoiled = jax.jit(gradient)(1.0, jnp.ones(1), offset, params)

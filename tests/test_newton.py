@@ -219,7 +219,8 @@ def test_slopes_cost_an_evaluation_per_neighbour_and_not_per_mode():
     calls = []
     rom, a0 = allen_cahn(function=lambda x, mu: calls.append(1) or reaction(x, mu))
     Dynamics(rom, np.ones((2, 1)), call_each).nonlinear_jacobian(0.0, a0[:, None])
-    assert len(calls) == 2
+    # One at the point, one a step away, and two more if some entry is far smaller than the rest.
+    assert len(calls) <= 4 < rom.rank
 
 
 @pytest.mark.parametrize("batch", [1, 9])

@@ -9,7 +9,7 @@ from .._backend.autodiff import for_each_unit
 from .._backend.members import when_any
 
 # A difference of two values means something if it is this many times their rounding error.
-_RESOLVED = 1000
+_RESOLVED = 100
 
 
 def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Array) -> Array:
@@ -21,21 +21,23 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
     xp, precision = namespace(x), eps(x)
     # The share of its size by which a small unknown moves, and the error that a slope may have.
     share = precision ** (1 / 3)
-    values, size = function(copied(x)), xp.max(xp.abs(x), axis=(0, 1))
-    size = xp.maximum(size, xp.where(typical > 0, typical, 1.0))
-    long, short = xp.broadcast_to(precision**0.5 * size, x.shape), share * xp.abs(x)
+    values, largest = function(copied(x)), xp.max(xp.abs(x), axis=(0, 1))
+    size = xp.maximum(largest, xp.where(typical > 0, typical, 1.0))
+    long, usual = xp.broadcast_to(precision**0.5 * size, x.shape), precision**0.5 * largest
+    own = (x != 0) & (share * xp.abs(x) < usual)
+    short = xp.where(own, share * xp.abs(x), usual)
 
     def slopes(step: Array) -> Array:
         step = (x + step) - x
         return (for_each_unit(lambda unit: function(x + unit * step), x) - values) / step
 
-    coarse, minor = slopes(long), (short > 0) & (short < long)
+    coarse, minor = slopes(long), (short > 0) & (4 * short < long)
 
     def refined() -> Array:
         curved = ~(xp.abs(slopes(long / 2) - coarse) <= share * xp.abs(coarse))
         step = xp.where(minor, short, long)
         fine = slopes(step)
-        resolved = xp.abs(fine) * step > _RESOLVED * precision * xp.abs(values)
+        resolved = ~own | (xp.abs(fine) * step > _RESOLVED * precision * xp.abs(values))
         better = minor & curved & resolved
         # All rows take the same step for an unknown, so that what they conserve stays conserved.
         better = xp.any(better, axis=1, keepdims=True) if x.shape[1] == 1 else better

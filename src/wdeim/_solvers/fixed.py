@@ -80,7 +80,7 @@ def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Step
     def stepper(size: Any) -> Any:
         step = ImplicitStepper(tableau, system, size, a0, plan.newton)
         if smooth:
-            return lambda window, t, a, _: (step.smoothly(window, t, a)[0], None)
+            return lambda window, t, a, _: (step.smoothly(window, t, a, abs(constant(a0)))[0], None)
         return step
 
     return stepper, None if smooth else memory
@@ -101,11 +101,11 @@ def _explicit(
             status, own, suspicion, number = memory
             result, response, own = advance(lambda c: window.at(t + c * size), a, own)
             if watched:
-                steps, before = watched_steps(number, total), suspicion
+                (steps, shows), before = watched_steps(number, total, plan.substeps), suspicion
                 suspicion = branch(
                     steps > 0,
                     lambda: before.after(
-                        *constant((response(), window.at(t), h, a)), harmless, steps
+                        *constant((response(), window.at(t), h, a)), harmless, steps, shows
                     ),
                     lambda: before,
                 )

@@ -10,7 +10,7 @@ from .._backend.arrays import Array, eps, filled, like, namespace
 from .._backend.autodiff import constant, implicit_root
 from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
-from .._backend.members import update_where
+from .._backend.members import update_where, when_any
 from . import chord
 from .chord import Goal, Kept
 from .clock import Window, as_step
@@ -43,6 +43,8 @@ class Memory(NamedTuple):
     smooth_change: Array = None
     steps: Any = 0
     was_fresh: Array = None
+    # The largest size of each unknown so far.
+    peak: Array = None
 
 
 class ImplicitStepper:
@@ -62,7 +64,10 @@ class ImplicitStepper:
             self._weights = like(np.array(turns), a)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, (status, kept, goal, history, smooth_change, steps, was_fresh) = namespace(a), memory
+        xp, (status, kept, goal, history, smooth_change, steps, was_fresh, peak) = (
+            namespace(a),
+            memory,
+        )
         if kept is None:
             a = self._stages(self._solve_linear, window, t, a, None, None)[0]
             return a, Memory(flag(status, self.singular, Status.SINGULAR))
@@ -78,13 +83,18 @@ class ImplicitStepper:
             (kept._replace(at=kept.at._replace(inverse=None)), a, fresh, smooth_change),
             wait=wait,
         )
+        peak = when_any(
+            outdated, lambda: xp.where(outdated, xp.maximum(peak, xp.abs(a)), peak), peak, wait=wait
+        )
         turn = steps % len(_EXTRAPOLATION)
         expected = combine(self._weights[turn, :], history)
         leaps = xp.where(smooth_change > 0, expected, 0.0)
 
         def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
             stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
-            z, status, counts = self._solve(equation, stage, kept.at.inverse, goal, *extra[:2])
+            z, status, counts = self._solve(
+                equation, stage, kept.at.inverse, goal, *extra[:2], peak
+            )
             return z, (status, counts, put(extra[2], (turn, stage.number, ...), z - stage.previous))
 
         # The inverse stays out of the loop over the stages, which does not change it.
@@ -94,10 +104,12 @@ class ImplicitStepper:
         change, miss = largest_entries(found), largest_entries(found - expected[-1, ...])
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
         return a, Memory(
-            status, counts._replace(at=kept.at), goal, history, change, steps + 1, fresh
+            status, counts._replace(at=kept.at), goal, history, change, steps + 1, fresh, peak
         )
 
-    def smoothly(self, window: Window, t: Any, a: Array, carried: Array = None) -> Any:
+    def smoothly(
+        self, window: Window, t: Any, a: Array, earlier: Array, carried: Array = None
+    ) -> Any:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
         if self.system.is_linear:
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
@@ -109,7 +121,13 @@ class ImplicitStepper:
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
                 z, status, _ = self._solve(
-                    equation, stage._replace(guess=guess), at.inverse, goal, healthy, kept
+                    equation,
+                    stage._replace(guess=guess),
+                    at.inverse,
+                    goal,
+                    healthy,
+                    kept,
+                    xp.abs(constant(a)) + earlier,
                 )
                 return xp.where(status == 0, z, xp.nan)
 
@@ -156,6 +174,7 @@ class ImplicitStepper:
         goal: Goal,
         status: Array,
         kept: Kept,
+        peak: Array,
     ) -> tuple[Array, Array, Kept]:
         newton, healthy = self.newton, status == 0
         limit = min(chord.MAX_ITERATIONS, newton.iterations or chord.MAX_ITERATIONS)
@@ -172,9 +191,9 @@ class ImplicitStepper:
         # Full Newton starts from the stage before, which is safer than the prediction.
         z, status = update_where(
             healthy & ~converged,
-            lambda _, given: newton.solve(*given),
+            lambda _, given: newton.solve(*given[:2], earlier=given[2]),
             (z, status),
-            (equation, stage.previous),
+            (equation, stage.previous, peak),
             wait=newton.waits,
         )
         return z, status, kept.after(healthy & ~converged, wasted)
@@ -185,7 +204,9 @@ def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     if system.is_linear:
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
-    return Memory(status, Kept.nothing(a), Goal(zeros, zeros), history, zeros[0, :], 0, status != 0)
+    return Memory(
+        status, Kept.nothing(a), Goal(zeros, zeros), history, zeros[0, :], 0, status != 0, zeros
+    )
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

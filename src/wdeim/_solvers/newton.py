@@ -13,6 +13,8 @@ from .status import Status, flag
 _MAX_ITERATIONS = 100
 _HURRIED_ITERATIONS = 10
 _LEAST_DAMPING = 1e-8
+# With less damping than this, or after so many iterations, the residual is a poor guide.
+_CRAWLING_DAMPING, _CRAWLING_ITERATIONS = 1e-2, 25
 # A stalled iteration is tested this many updates away, where rounding cannot hide a trend.
 _PROBE_DISTANCE = 1000
 
@@ -36,11 +38,12 @@ class Newton(NamedTuple):
         return self.tolerance or eps(z) ** 0.5
 
     def solve(
-        self, equation: Equation, guess: Array, *, hurried: Any = False
+        self, equation: Equation, guess: Array, *, hurried: Any = False, earlier: Array = None
     ) -> tuple[Array, Array]:
         """The roots (k, B), or for members that fail the last iterate, and the status (B,).
 
-        A `hurried` solve gives up early, for a caller who can make the equation easier.
+        A `hurried` solve gives up early, for a caller who can make the equation easier. `earlier`
+        are the sizes that the unknowns have had in a run; their rounding is enough as a last resort.
         """
         xp, batch = namespace(guess), guess.shape[1]
         limit = self.iterations or _MAX_ITERATIONS - hurried * (
@@ -49,22 +52,32 @@ class Newton(NamedTuple):
         residual = equation.residual(guess)
         finite = xp.isfinite(largest_entries(residual))
         status = flag(filled(batch, 0, guess), ~finite, Status.NOT_FINITE)
-        state = _State(guess, residual, xp.abs(residual), filled(batch, 1.0, guess), finite, status)
+        state = _State(
+            guess,
+            residual,
+            xp.abs(residual),
+            filled(batch, 1.0, guess),
+            finite,
+            finite & hurried,
+            status,
+        )
 
         def iterate(count: Any, state: _State) -> _State:
             return update_where(
                 state.active,
-                lambda state, given: self._iterate(state, *given, count == limit - 1),
+                lambda state, given: self._iterate(state, *given, count, count == limit - 1),
                 state,
-                (equation, guess),
+                (equation, guess, earlier),
                 wait=self.waits,
             )
 
         state = repeat_while(lambda state: state.active, iterate, state, limit, wait=self.waits)
         return state.z, state.status
 
-    def _iterate(self, state: _State, equation: Equation, guess: Array, last: Any) -> _State:
-        z, residual, peak, damping, _, status = state
+    def _iterate(
+        self, state: _State, equation: Equation, guess: Array, earlier: Array, count: Any, last: Any
+    ) -> _State:
+        z, residual, peak, damping, _, by_updates, status = state
         xp, tolerance = namespace(z), self.relative(z)
         at = linearize(equation, z)
         update = times_each(at.inverse, residual)
@@ -83,7 +96,8 @@ class Newton(NamedTuple):
         # The residual depends on the units of the equations. The next update does not.
         better = _length(new_residual, residual, noise) < _length(residual, residual, noise)
         unit = xp.where(allowed > 0, allowed, 1.0)
-        better = better | (2 * largest_entries(next_update / unit) < largest_entries(update / unit))
+        halved = 2 * largest_entries(next_update / unit) < largest_entries(update / unit)
+        better = better | (by_updates & halved)
 
         # Rounding inside a user's function is not among the terms, and shows as a stall.
         typical = equation.system.typical_size + largest_entries(guess)
@@ -96,6 +110,14 @@ class Newton(NamedTuple):
             wait=self.waits,
         )
 
+        if earlier is not None:
+            lost = xp.all(xp.abs(update) <= allowed + rounding(earlier), axis=0)
+            converged = converged | (
+                (last | ~better)
+                & lost
+                & xp.all(xp.abs(residual) <= noise + earlier * tolerance, axis=0)
+            )
+
         exact, now_exact = (largest_entries(r) == 0 for r in (residual, new_residual))
         converged = exact | (~at.singular & (converged | now_exact))
         polished = xp.where(converged & ~now_exact, trial - next_update, trial)
@@ -103,12 +125,15 @@ class Newton(NamedTuple):
         z, residual = choose(moved, (polished, new_residual), (z, residual))
         given_up = last | ~xp.isfinite(largest_entries(update)) | (damping < _LEAST_DAMPING)
         status = flag(status, given_up & ~converged & at.singular, Status.SINGULAR)
+        crawling = ~by_updates & ((damping < _CRAWLING_DAMPING) | (count >= _CRAWLING_ITERATIONS))
+        damping = xp.where(moved, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4)
         return _State(
             z,
             residual,
             xp.maximum(peak, xp.abs(residual)),
-            xp.where(moved, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4),
+            xp.where(crawling, 1.0, damping),
             ~(converged | given_up),
+            by_updates | crawling,
             flag(status, given_up & ~converged, Status.NEWTON_FAILED),
         )
 
@@ -132,6 +157,7 @@ class _State(NamedTuple):
     peak: Array  # the largest residual so far, row by row
     damping: Array
     active: Array
+    by_updates: Array  # whether a step may also be judged by the update that follows it
     status: Array
 
 

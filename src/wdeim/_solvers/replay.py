@@ -52,7 +52,9 @@ def solve(
             ends = filled((plan.max_steps + 1) * batch, 0.0, state.t)
             state = state._replace(taken=xp.zeros_like(state.taken))
             state, ends = march(plan, tableau, frozen, fixed, state, _note_ends, ends, batch)
-            step = _repeater(plan, tableau, system, course, ends.reshape(-1, batch), observe)
+            step = _repeater(
+                plan, tableau, system, course, ends.reshape(-1, batch), state.peak, observe
+            )
             run = counted_loop(xp.max(state.taken), plan.max_steps, step, run)
         history = run[-1]
     states, outputs = (x if x is None else xp.permute_dims(x, (2, 0, 1)) for x in history)
@@ -73,7 +75,13 @@ def _note_ends(
 
 
 def _repeater(
-    plan: Plan, tableau: Tableau, system: System, course: Course, ends: Array, observe: Any
+    plan: Plan,
+    tableau: Tableau,
+    system: System,
+    course: Course,
+    ends: Array,
+    earlier: Array,
+    observe: Any,
 ) -> Any:
     def step(
         number: Array, run: tuple[Array, Array, Array, Any]
@@ -87,7 +95,7 @@ def _repeater(
         slope = system.rhs(window.at(now), a)
         if tableau.diagonal:
             stepper = ImplicitStepper(tableau, system, end - t, a, plan.newton)
-            result, slopes = stepper.smoothly(window, now, a, slope)
+            result, slopes = stepper.smoothly(window, now, a, earlier, slope)
         else:
             result, slopes, _ = explicit_step(tableau, system, window, course, t, end - t, a, slope)
         span, times = Span(t, end, a, result, slopes), course.clock.elapsed[:, None]

@@ -19,8 +19,11 @@ from .system import System, add, as_real, real_view
 
 # Beyond this |hλ|, each of the methods is unstable for nearly all decaying modes.
 _VIOLENT = 2.6
-# A short run is judged as if it had this many steps: it may amplify by 4 % in each.
-FEWEST_STEPS = 16
+# Larger estimates count as this, so that their sum cannot overflow.
+_HOPELESS = 1e6
+# An instability that shows in an output may amplify by 2, and is judged as if it had lasted this
+# many steps at least. One that passes between two outputs may amplify by the second factor.
+FEWEST_STEPS, _PASSING_GROWTH = 16, 100
 # Watching every step would slow RK4 by a fifth. After the first ones, one in this many is watched.
 _STRIDE = 7
 # True growth by e⁴ in one step is missed by every method, by a factor of 1.5 or more.
@@ -31,14 +34,22 @@ _SQUARINGS = 18
 _FLOW_STEPS = 8
 
 
-class Suspicion(NamedTuple):
-    count: Array  # of suspicious steps
-    since: Array
-    # The largest response among them, squared, and where it was.
-    strongest: Array
+class _Sighting(NamedTuple):
+    """A suspicious step."""
+
+    effect: Array  # squared
+    estimate: Array  # of |hλ|, squared
     state: Array
     time: Array
     step: Array
+    shows: Array  # whether an output follows so soon that it shows the damage
+
+
+class Suspicion(NamedTuple):
+    # The sum of the squared estimates of |hλ| over the suspicious steps, and the first one's time.
+    exposure: Array
+    since: Array
+    strongest: _Sighting
     # Since when the steps have been violent without a break, or Inf; and whether that began
     # along a mode that does not grow.
     violent_since: Array
@@ -47,12 +58,11 @@ class Suspicion(NamedTuple):
     @classmethod
     def none(cls, a: Array, t: Array) -> Suspicion:
         zero, never = filled(a.shape[1], 0.0, as_real(a)), namespace(t).full_like(t, math.inf)
-        return cls(
-            filled(a.shape[1], 0, a), t, zero, a, t, zero, never, filled(a.shape[1], False, a)
-        )
+        no = filled(a.shape[1], False, a)
+        return cls(zero, t, _Sighting(zero, zero, a, t, zero, no), never, no)
 
     def after(
-        self, response: Response, t: Any, h: Any, a: Array, harmless: float, steps: Any
+        self, response: Response, t: Any, h: Any, a: Array, harmless: float, steps: Any, shows: Any
     ) -> Suspicion:
         """With the response of one more step, which stands for a number of `steps`."""
         xp, (cause, effect) = namespace(a), map(squared_lengths, response)
@@ -64,11 +74,13 @@ class Suspicion(NamedTuple):
             calm = ~violent & xp.isfinite(effect + cause)
             begins = violent & xp.isinf(self.violent_since)
             along = xp.sum(real(conj(response.cause) * response.effect), axis=0)
-            here = effect, a, xp.zeros_like(self.time) + t, xp.zeros_like(self.step) + h
+            estimate = xp.where(effect < _HOPELESS**2 * cause, effect / cause, _HOPELESS**2)
+            time, step = xp.zeros_like(self.since) + t, xp.zeros_like(effect) + h
+            here = _Sighting(effect, estimate, a, time, step, suspicious & shows)
             return Suspicion(
-                xp.astype(xp.where(suspicious, self.count + steps, self.count), self.count.dtype),
-                xp.where(suspicious & (self.count == 0), t, self.since),
-                *choose(suspicious & (effect > self.strongest), here, self[2:6]),
+                xp.where(suspicious, self.exposure + steps * estimate, self.exposure),
+                xp.where(suspicious & (self.exposure == 0), t, self.since),
+                choose(suspicious & (effect > self.strongest.effect), here, self.strongest),
                 xp.where(begins, t, xp.where(calm, math.inf, self.violent_since)),
                 xp.where(begins, 2 * along < xp.sqrt(cause) * xp.sqrt(effect), self.unfounded),
             )
@@ -80,20 +92,19 @@ class Suspicion(NamedTuple):
         xp = namespace(finite)
         overflowed = ~finite & xp.isfinite(self.violent_since) & self.unfounded
         unstable = update_where(
-            finite & (self.count > 0),
+            finite & (self.exposure > 0),
             lambda _, given: _is_unstable(method, *given),
             overflowed,
-            (system, self),
+            (system, self.strongest, self.exposure),
         )
         return unstable, xp.where(finite, self.since, self.violent_since)
 
 
-def watched_steps(number: Any, total: int) -> Any:
-    """For how many steps the one with this number, from 0, is watched; 0 if it is not."""
-    early = number < FEWEST_STEPS
-    return (early | (number == total - 1) | (number % _STRIDE == 0)) * (
-        _STRIDE - early * (_STRIDE - 1)
-    )
+def watched_steps(number: Any, total: int, substeps: int) -> tuple[Any, Any]:
+    """For how many steps the one with this number is watched, or 0; and whether an output is near."""
+    early, to_go = number < FEWEST_STEPS, substeps - 1 - number % substeps
+    due = early | (number == total - 1) | (number % _STRIDE == 0)
+    return due * (_STRIDE - early * (_STRIDE - 1)), to_go <= (_STRIDE - 1) * (1 - early)
 
 
 class _Frozen:
@@ -119,10 +130,10 @@ class _Frozen:
         return 0.0
 
 
-def _is_unstable(method: Method, system: System, suspicion: Suspicion) -> Array:
-    xp, h = namespace(suspicion.state), suspicion.step[:, None, None]
-    system, a = real_view(system, suspicion.state), as_real(suspicion.state)
-    jacobian = system.nonlinear_jacobian(suspicion.time, a)
+def _is_unstable(method: Method, system: System, worst: _Sighting, exposure: Array) -> Array:
+    xp, h = namespace(worst.state), worst.step[:, None, None]
+    system, a = real_view(system, worst.state), as_real(worst.state)
+    jacobian = system.nonlinear_jacobian(worst.time, a)
     frozen: Any = _Frozen(h * system.matrices(), None if jacobian is None else h * jacobian)
     unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
     memory = method.first_memory(frozen, 0.0, 1.0, unit)
@@ -131,11 +142,10 @@ def _is_unstable(method: Method, system: System, suspicion: Suspicion) -> Array:
     flow = solve_each(unit - half_step, unit + half_step)
     rates = _log_radius(xp.concat([amplification, flow]))
     computed, true = rates[: a.shape[1]], _FLOW_STEPS * rates[a.shape[1] :]
-    steps = xp.astype(
-        xp.where(suspicion.count > FEWEST_STEPS, suspicion.count, FEWEST_STEPS), a.dtype
-    )
-    excess = computed - xp.where(true > 0, true, 0.0)
-    return ~((excess * steps <= math.log(2)) & (true <= _UNRESOLVED_GROWTH))
+    excess, steps = computed - xp.where(true > 0, true, 0.0), exposure / worst.estimate
+    shown = excess * xp.where(steps > FEWEST_STEPS, steps, FEWEST_STEPS) / math.log(2)
+    damage = xp.where(worst.shows, shown, excess * steps / math.log(_PASSING_GROWTH))
+    return ~((damage <= 1) & (true <= _UNRESOLVED_GROWTH))
 
 
 def _log_radius(matrices: Array) -> Array:

@@ -24,7 +24,8 @@ nav:
   - Tutorial: index.md
   - Guides:
       - Weights, variants and selectors: choosing.md
-      - Models and solvers: models.md
+      - Models: models.md
+      - Solving: solving.md
       - Nonlinear terms: nonlinear-terms.md
       - Measurements and error analysis: measurements.md
       - Training with JAX: jax.md

@@ -8,7 +8,7 @@ from pymor.core.logger import set_log_levels
 from wdeim._backend.arrays import BACKENDS
 from wdeim._cli.inputs import start_backend
 
-from . import large, offline, online, report, syncs
+from . import large, offline, online, report, stiff, syncs
 from .harness import Bench
 
 CASES = {
@@ -22,6 +22,7 @@ CASES = {
             offline.end_to_end,
         ),
         *(online.solves, online.gradient, online.restriction),
+        *(stiff.stiff, stiff.fixed_steps, stiff.rhs, stiff.million),
         *(large.streaming, large.out_of_core),
     )
 }

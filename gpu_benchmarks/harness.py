@@ -65,6 +65,14 @@ class Bench:
         self._transfer = 0.0
         self.rows += rows
 
+    def record(self, work, measure, seconds, peak_bytes):
+        """A measurement of wdeim alone that was made elsewhere."""
+        row = {"work": work, "backend": self.backend, "name": "wdeim", "measure": measure}
+        row |= {"seconds": seconds, "first_seconds": seconds, "transfer_seconds": 0.0}
+        self.rows.append(
+            row | {"peak_bytes": peak_bytes, "error": None, "ratio": 1, "target": None}
+        )
+
 
 def _timed(run):
     start = time.perf_counter()

@@ -29,7 +29,8 @@ class Setup:
         diagonal = np.full(size, -2.0)
         diagonal[[0, -1]] = -1
         bands = [np.ones(size - 1), diagonal, np.ones(size - 1)]
-        self.linear = 1e-3 * size**2 * scipy.sparse.diags_array(bands, offsets=[-1, 0, 1]).tocsr()
+        self.laplacian = size**2 * scipy.sparse.diags_array(bands, offsets=[-1, 0, 1]).tocsr()
+        self.linear = 1e-3 * self.laplacian
         self.start = size**0.5 * cosines[:, :4] @ [0.1, 0.3, 0.1, 0.2]
         self.a0 = self.states.coefficients(self.start)
         modes, rows = self.states.modes, self.interp.indices

@@ -11,7 +11,17 @@ from matplotlib.figure import Figure
 
 from wdeim._backend.arrays import describe_backend
 
-PACKAGES = ("wdeim", "numpy", "scipy", "jax", "dask", "pymor", "opinf", "low-rank-toolbox")
+PACKAGES = (
+    "wdeim",
+    "numpy",
+    "scipy",
+    "jax",
+    "dask",
+    "diffrax",
+    "pymor",
+    "opinf",
+    "low-rank-toolbox",
+)
 _HEADING = "| Work | By | Median s | First s | Transfer s | Peak MB | Accuracy | Ratio | wdeim |"
 
 

@@ -68,6 +68,13 @@ def test_an_instability_that_begins_late_and_passes():
         assert 5 <= rom.solve([1.0], [0, 10], substeps=200).failed_at < 5.5
 
 
+def test_a_first_step_that_overshoots_and_leaves_no_trace():
+    run = scalar_model(lambda x, mu: 1 - x**3).solve(
+        [2.2], [0, 20], method="semi_implicit", substeps=100
+    )
+    assert run.states[0, 1] == pytest.approx(1, rel=1e-12)
+
+
 def test_a_stiff_pde_under_the_default_method():
     rom, a0 = allen_cahn()
     with pytest.warns(RuntimeWarning, match="pass rtol="):

@@ -135,6 +135,36 @@ def test_a_kept_jacobian_does_not_hold_a_contact_that_has_opened(options):
     assert_close(rom.solve([1.0], [0, 1, 2], **options).states[0], [1, 1, 2], 1e-5)
 
 
+@pytest.mark.parametrize("method", ["steady", "implicit_euler"])
+def test_a_small_update_across_a_kink_is_no_convergence(method):
+    term = wdeim.Pointwise(
+        lambda x, mu: 1e12 * np.maximum(1 - x, 0) + 3 - x,
+        derivative=lambda x, mu: -1e12 * (x < 1) - 1,
+    )
+    rom, start = wdeim.reduce(wdeim.Model(nonlinear=term), wdeim.Basis(np.eye(1))), [1 - 1e-9]
+    if method == "steady":
+        assert rom.solve_steady(guess=start).states[0] == pytest.approx(3)
+    else:
+        assert rom.solve(start, [0, 1], method=method).states[0, 1] == pytest.approx(2)
+
+
+def test_a_step_that_leaves_a_very_stiff_state_in_single_precision():
+    single, double = (
+        scalar_model(lambda x, mu: 1 - np.exp(x) - 14 * x, real).solve(
+            real([25]), [0, 0.1], method="sdirk2", substeps=4
+        )
+        for real in (np.float32, np.float64)
+    )
+    assert_close(single.states, double.states, 1e-5)
+
+
+def test_a_decay_into_the_rounding_of_the_function():
+    run = scalar_model(lambda x, mu: 1 - np.exp(9 * x)).solve(
+        [0.1], [0, 30], method="sdirk2", substeps=60
+    )
+    assert abs(run.states[0, 1]) < 1e-16
+
+
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_a_numerically_singular_system_fails(rng, nonlinear):
     """Insulated all round, a rod has no steady state, unless μ cools it."""

@@ -55,7 +55,7 @@ def state_of(value: Any) -> Hashable | None:
         return None
 
 
-def _state(value: Any, seen: set[int]) -> Hashable:
+def _state(value: Any, seen: set[int]) -> Any:
     kind = type(value)
     if kind in _PLAIN or kind in (float, complex):
         return kind, value if kind in _PLAIN else repr(value)

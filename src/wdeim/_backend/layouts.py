@@ -136,7 +136,7 @@ class _Batched:
         self._dimensions = alone[0].ndim
         result = self._together(map_varying(copied, arguments), reference)
         for i, expected in zip(members, alone, strict=True):
-            own = map_varying(lambda x, i=i: copied(x[..., i : i + 1]), arguments)  # type: ignore[misc]
+            own = _members(arguments, slice(i, i + 1))
             self._note(own, expected, result[..., i % result.shape[-1]])
         return result
 
@@ -154,9 +154,7 @@ class _Batched:
             return result if width == 2 else self._checked(arguments, reference, [1])
         full, changes = xp.broadcast_to(result, (*result.shape[:-1], width)), []
         for half in (slice(0, width // 2), slice(width // 2, width)):
-            part = self._together(
-                map_varying(lambda x, h=half: copied(x[..., h]), arguments), reference
-            )  # type: ignore[misc]
+            part = self._together(_members(arguments, half), reference)
             if part.shape[:-1] != full.shape[:-1]:
                 raise self._reject()
             changes.append(_relative_change(full[..., half], part))
@@ -209,6 +207,10 @@ class _Batched:
         )
         moved = to_host(call_member(self.function, shaken, 0, check.alone))
         return bool(difference <= abs(moved[finite] - alone[finite]).max(initial=0))
+
+
+def _members(arguments: Arguments, members: slice) -> Arguments:
+    return map_varying(lambda x: copied(x[..., members]), arguments)
 
 
 def _relative_change(first: Array, second: Array) -> Array:

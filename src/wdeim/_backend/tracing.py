@@ -69,10 +69,10 @@ class TracedCalls(Record):
         return call_each(name, self.functions[name], arguments, reference)
 
 
-def trace_calls(work: Callable[..., Array], tree: Any, key: Hashable) -> tuple[TracedCalls, Any]:
+def trace_calls(work: Callable[..., Array], tree: Any, kind: Hashable) -> tuple[TracedCalls, Any]:
     """The calls that `work(caller, *tree)` makes for one member, and the type of its result.
 
-    Arrays in `tree` may be given by their shape and type. `key` tells kinds of work apart.
+    Arrays in `tree` may be given by their shape and type. `kind` tells kinds of work apart.
     """
     jax = sys.modules["jax"]
     leaves, structure = jax.tree.flatten(tree)
@@ -80,7 +80,7 @@ def trace_calls(work: Callable[..., Array], tree: Any, key: Hashable) -> tuple[T
     types = tuple(
         (x.shape, x.dtype) if a else type(x) for x, a in zip(leaves, abstract, strict=True)
     )
-    key = key, structure, types, jax.config.jax_enable_x64
+    key: Any = kind, structure, types, jax.config.jax_enable_x64
     functions: dict[str, Traced] = {}
     called: list[Any] = []
     read_time: list[bool] = []

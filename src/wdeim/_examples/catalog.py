@@ -15,7 +15,7 @@ class Example(NamedTuple):
 
 
 EXAMPLES = {
-    "sweep": Example("a 2-D nonlinear PDE, from snapshots to 4,096 reduced solves"),
+    "sweep": Example("a stiff 2-D PDE, from snapshots to 4,096 reduced solves"),
     "example1": Example("the paper's Example 1: DEIM, Q-DEIM and strong RRQR"),
     "example2": Example("the paper's Example 2: a nonlinear RC ladder"),
     "example3": Example("the paper's Example 3: corner peaks in three inner products"),

@@ -1,4 +1,4 @@
-"""A parameter sweep of the Allen–Cahn equation u′ = μ₀Δu + μ₁(u − u³), with finite elements."""
+"""A sweep of the stiff Allen–Cahn equation u′ = μ₀Δu + μ₁(u − u³), with finite elements."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from .._backend.arrays import Array, to_host
 from .report import Report, relative_errors
 from .square import Square
 
-LOW, HIGH = [0.002, 1.0], [0.01, 3.0]
-TIMES, SUBSTEPS, BATCH = np.linspace(0, 2, 21), 4, 4096
+LOW, HIGH = [0.02, 1.0], [2.0, 4.0]
+TIMES, BATCH, RTOL = np.linspace(0, 2, 21), 4096, 1e-4
+# Steps of the full model between two output times.
+SUBSTEPS = 8
 
 
 def reaction(u: Array, mu: Array, area: Array) -> Array:
@@ -19,7 +21,7 @@ def reaction(u: Array, mu: Array, area: Array) -> Array:
 
 
 def solve_full(square: Square, start: Array, mu: Array) -> Array:
-    """The scheme and steps of the reduced solve, with one sparse factorization per parameter."""
+    """A semi-implicit scheme of order 2, with one sparse factorization per parameter."""
     gamma, h = 1 - 0.5**0.5, TIMES[1] / SUBSTEPS
     delta, area, diffusion = 1 - 1 / (2 * gamma), square.mass.sum(axis=1), -mu[0] * square.stiffness
     solve = scipy.sparse.linalg.splu(
@@ -48,8 +50,8 @@ def run(report: Report) -> None:
         mass=square.mass,
         output=area,
     )
-    train = np.stack(np.meshgrid(*np.linspace(LOW, HIGH, 4).T), axis=-1).reshape(-1, 2)
-    params = np.random.default_rng(0).uniform(LOW, HIGH, (BATCH, 2))
+    train = np.stack(np.meshgrid(*np.geomspace(LOW, HIGH, 4).T), axis=-1).reshape(-1, 2)
+    params = np.exp(np.random.default_rng(0).uniform(np.log(LOW), np.log(HIGH), (BATCH, 2)))
     paths = report.stage(
         "16 full solves, 10,000 unknowns (SciPy sparse LU)",
         lambda: np.stack([solve_full(square, start, mu) for mu in train]),
@@ -66,18 +68,30 @@ def run(report: Report) -> None:
     a0, batch = states.coefficients(start), report.array(params)
 
     def sweep() -> Array:
-        return rom.solve(a0, TIMES, batch, method="semi_implicit", substeps=SUBSTEPS)
+        return rom.solve(a0, TIMES, batch, rtol=RTOL)
 
     if report.backend != "numpy":
         report.stage("first call, which compiles", sweep)
-    result = report.stage(f"{BATCH:,} reduced solves in one call", sweep)
+    result = report.stage(f"{BATCH:,} reduced solves in one call, rtol={RTOL:g}", sweep)
     speed_up = full_seconds * BATCH / report.values["seconds"]
     exact = report.array(np.stack([solve_full(square, start, mu) for mu in params[:4]]))
     errors = relative_errors(exact, states.expand(result.states[:4, ...]), mass)
-    report.values |= {"error": errors.max(), "succeeded": int(to_host(result.success).sum())}
-    report.say(f"\nlargest relative L2 error at 4 unseen parameters: {errors.max():.1e}")
+    finer = rom.solve(a0, TIMES, batch[:64, :], rtol=RTOL / 1000).states
+    time_error = relative_errors(finer, result.states[:64, ...], None).max()
+    steps, succeeded = to_host(result.steps), int(to_host(result.success).sum())
+    # RK4 is stable for steps up to 2.78 over the fastest rate of decay.
+    fastest = HIGH[0] * abs(np.linalg.eigvals(to_host(rom.affine)[0])).max()
+    report.values |= {"error": errors.max(), "time error": time_error, "succeeded": succeeded}
+    report.say(
+        f"\n{succeeded:,} solved in {steps.min()} to {steps.max()} steps; "
+        f"RK4 would need up to {fastest * TIMES[-1] / 2.78:,.0f} to be stable"
+    )
+    report.say(f"largest relative error of the time steps, at 64 parameters: {time_error:.1e}")
+    report.say(
+        f"largest relative L2 error against the full model, at 4 unseen ones: {errors.max():.1e}"
+    )
     report.say(f"speed-up per parameter over the full model: {speed_up:,.0f}x")
-    labels = [f"$\\mu$ = ({mu[0]:.4f}, {mu[1]:.2f})" for mu in params[:4]]
+    labels = [f"$\\mu$ = ({mu[0]:.3f}, {mu[1]:.2f})" for mu in params[:4]]
     means = to_host(result.outputs[:4, 0, :])
     report.panel(
         "Mean of $u$, reduced model", "$t$", TIMES, dict(zip(labels, means, strict=True)), "linear"

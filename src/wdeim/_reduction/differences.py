@@ -34,13 +34,15 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
     coarse, minor = slopes(long), (short > 0) & (4 * short < long)
 
     def refined() -> Array:
-        curved = ~(xp.abs(slopes(long / 2) - coarse) <= share * xp.abs(coarse))
+        curved = ~(xp.abs(slopes(long / 2) / coarse - 1) <= share) & (coarse != 0)
         step = xp.where(minor, short, long)
         fine = slopes(step)
         resolved = ~own | (xp.abs(fine) * step > _RESOLVED * precision * xp.abs(values))
         better = minor & curved & resolved
         # All rows take the same step for an unknown, so that what they conserve stays conserved.
         better = xp.any(better, axis=1, keepdims=True) if x.shape[1] == 1 else better
-        return xp.where(better & resolved, fine, coarse)
+        # Where neither step is good, the smaller slope does less harm.
+        doubtful = minor & curved & ~(xp.abs(coarse) <= xp.abs(fine))
+        return xp.where((better & resolved) | doubtful, fine, coarse)
 
     return when_any(xp.any(minor, axis=(0, 1)), refined, coarse, wait=False)

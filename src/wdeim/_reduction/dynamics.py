@@ -195,7 +195,7 @@ class Dynamics:
         gather = xp.reshape(gather, (-1, rows, gather.shape[1]))
         if batch < rank:
             return lift @ xp.sum(xp.permute_dims(slopes, (2, 0, 1))[..., None] * gather, axis=1)
-        # The Jacobians of the whole tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
+        # The Jacobians of the tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
         outer = xp.reshape(lift.T[:, :, None] * gather[:, :, None, :], (-1, rank * gather.shape[2]))
         return xp.reshape(xp.reshape(slopes, (-1, batch)).T @ outer, (batch, rank, -1))
 

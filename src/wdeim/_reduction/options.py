@@ -28,9 +28,7 @@ def checked_method(method: Any, rtol: Any, substeps: int, newton: Newton, **cont
     given = [name for name, value in controls.items() if value is not None]
     if rtol is None and (given or method in CONTROLLED_METHODS):
         what = given[0] if given else f"method={method!r}"
-        raise ValueError(
-            f"{what} belongs to error control, which rtol turns on; pass rtol=1e-6, say"
-        )
+        raise ValueError(f"{what} belongs to error control; pass rtol= to turn that on")
     if rtol is not None and method in FIXED_METHODS:
         raise ValueError(
             f"method={method!r} takes fixed steps, so it cannot meet rtol; leave the method out, "

@@ -136,7 +136,8 @@ class ReducedModel(ReducedSystem, Movable):
         Examples:
             >>> model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(3)))
             >>> rom = wdeim.reduce(model, wdeim.Basis(np.eye(3, 1)))
-            >>> rom.solve([1.0], [0.0, 1.0], [[1.0], [1e6]], rtol=1e-8).states[:, 0, -1].round(6) + 0
+            >>> run = rom.solve([1.0], [0.0, 1.0], [[1.0], [1e6]], rtol=1e-8)
+            >>> abs(run.states[:, 0, -1]).round(6)
             array([0.367879, 0.      ])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
@@ -323,13 +324,9 @@ class ReducedModel(ReducedSystem, Movable):
         if finite and mu is not None:
             require_finite(mu, "params")
         batched = a.ndim == 2 or (mu is not None and mu.ndim == 2)
-        # Closure weights and traced times can move the work to JAX, but have no say in its precision.
-        a, mu, own = common(
-            a,
-            mu,
-            *[x for x in arrays_in(self._replace(closure_weights=None)) if is_traced(x)][:1]
-            or [own],
-        )
+        # Closure weights and traced times can move the work to JAX, but cannot set its precision.
+        traced = filter(is_traced, arrays_in(self._replace(closure_weights=None)))
+        a, mu, _ = common(a, mu, next(traced, own))
         leaves = arrays_in(self)
         moved = place(a, leader(a, *leaves, *filter(is_traced, times)))
         if precision(moved) != precision(a):

@@ -17,7 +17,7 @@ _STEADY_ADVICE = {
         "the Jacobian is singular; try another guess, or check for a missing boundary condition "
         "or a resonant parameter"
     ),
-    Status.NOT_FINITE: "a function returns NaN or Inf there; check the params, or try another guess",
+    Status.NOT_FINITE: "a function returns NaN or Inf; check the params, or try another guess",
 }
 _FIXED_ADVICE = {
     Status.UNSTABLE_STEP: (
@@ -78,9 +78,9 @@ def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:
         warn(
             _explanation(to_host(results.status), to_host(results.failed_at), plan), RuntimeWarning
         )
-    values, report = results[:2], results[2:]
+    values, report = list(results[:2]), results[2:]
     if plan.method == "steady":
-        values = tuple(x if x is None else x[:, :, 0] for x in values)
+        values = [x if x is None else x[:, :, 0] for x in values]
     return Solution(
         *(
             x if batched or x is None else x[0] if x.ndim == 1 else x[0, ...]

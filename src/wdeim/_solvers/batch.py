@@ -137,7 +137,7 @@ def _outcome(
     (model, clock, tolerances), (a0, mu, jumps) = shared, columns
     exact = is_compiled(a0) and (smooth or plan.method not in CONTROLLED_METHODS)
     system = plan.bind(model, mu, call, exact)
-    frozen = plan.bind(*constant((model, mu, call)), False) if exact else system
+    frozen = plan.bind(constant(model), constant(mu), constant(call), False) if exact else system
     if plan.method == "steady":
         return steady.solve(system, clock, a0, plan.newton, plan.keep_states, smooth=smooth)
     if tolerances is None:

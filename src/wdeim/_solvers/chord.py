@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
-from .equation import Equation, Linearization, linearize, rounding
+from .equation import Equation, Linearization, is_near_root, linearize
 
 MAX_ITERATIONS = 6
 # Slower contraction than this is no proof of convergence, and no better than a new Jacobian.
 _SLOWEST_RATE = 0.5
-# The rounding error of an old Jacobian excuses residuals up to this many allowed errors. It may
-# belong to a stiffness that is gone, as when a contact opens.
-_OLD_EXCUSE = 1000
+# A residual that has halved and is within this many allowed errors needs no further proof.
+_PLAUSIBLE_RESIDUAL = 300
 
 
 class Kept(NamedTuple):
@@ -30,14 +29,14 @@ class Kept(NamedTuple):
         size, batch = a.shape
         rows, zero = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
         inverse = filled((batch, size, size), 0.0, a)
-        at = Linearization(inverse, rows, filled(batch, False, a), rows, zero)
-        return cls(at if judged else Linearization(*at[:2]), zero, filled(batch, 0, a))
+        at = Linearization(inverse, filled(batch, False, a), rows, rows, rows, zero)
+        return cls(at if judged else Linearization(inverse), zero, filled(batch, 0, a))
 
     def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
         xp = namespace(self.step)
         unfit = xp.abs(self.step - step) > mismatch * step
-        return unfit | (if_slow & (self.wasted > self.at.terms.shape[0]))
+        return unfit | (if_slow & (self.wasted > self.at.inverse.shape[-1]))
 
     def after(self, failed: Array, wasted: Array) -> Kept:
         xp = namespace(failed)
@@ -55,18 +54,6 @@ class Kept(NamedTuple):
 
         return update_where(needed, renew, self, (equation, z), wait=wait)
 
-    def excuse(self, allowed: Array, fresh: Array) -> Array:
-        """The residual that rounding explains, given the error that is allowed."""
-        xp, excuse = namespace(allowed), rounding(self.at.terms)
-        return xp.where(fresh, excuse, xp.minimum(excuse, _OLD_EXCUSE * allowed))
-
-
-class Goal(NamedTuple):
-    """When to stop: the two tests of `Newton`, with the error that is left in the first."""
-
-    allowed: Array  # (k or 1, B): the error that may be left, above 0
-    excuse: Array
-
 
 class _State(NamedTuple):
     z: Array
@@ -80,7 +67,7 @@ def iterate(
     equation: Equation,
     guess: Array,
     inverse: Array,
-    goal_at: Callable[[Array], Goal],
+    allowed_at: Callable[[Array], Array],
     least_rate: float,
     active: Array,
     *,
@@ -89,20 +76,20 @@ def iterate(
 ) -> tuple[Array, Array, Array]:
     """The last iterates, who has converged, and how many iterations beyond two each took.
 
-    `goal_at` is given the first iterate, for a state at rest has no size to be relative to. The
+    `allowed_at` gives the error (k or 1, B) that may be left, from the first iterate. The
     first two updates can suggest a faster contraction than follows; `least_rate` bounds it.
     """
     xp, residual = namespace(guess), equation.residual(guess)
     update = times_each(inverse, residual)
     z = guess - update
-    goal, fallen = goal_at(z), xp.abs(residual)
-    fallen *= 0.5
-    fallen += goal.allowed
-    fallen += goal.excuse
-    given = equation, inverse, goal.allowed, fallen
+    allowed, slack = allowed_at(z), xp.abs(residual)
+    slack *= 0.5
+    slack = xp.minimum(slack, _PLAUSIBLE_RESIDUAL * allowed)
+    slack += allowed
+    given = equation, inverse, allowed, slack
 
     def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
-        equation, inverse, allowed, fallen = given
+        equation, inverse, allowed, slack = given
         residual = equation.residual(state.z)
         update = times_each(inverse, residual)
         size = _size(update, allowed)
@@ -110,14 +97,16 @@ def iterate(
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > least_rate, rate / (1 - rate), least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
-        converged = state.active & small & xp.all(xp.abs(residual) <= fallen, axis=0)
+        converged = is_near_root(
+            equation, state.z, residual, slack, update, size, state.active & small, wait=wait
+        )
         active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)
 
     def for_the_active(_: Any, state: _State) -> _State:
         return update_where(state.active, once, state, given, costly=False, wait=wait)
 
-    size, count = _size(update, goal.allowed), filled(active.shape[0], -1, guess)
+    size, count = _size(update, allowed), filled(active.shape[0], -1, guess)
     state = once(_State(z, size, count, active, active), given)
     state = repeat_while(lambda state: state.active, for_the_active, state, limit - 2, wait=wait)
     return state.z, state.converged, state.iterations

@@ -12,7 +12,7 @@ from . import chord
 from .chord import Kept
 from .clock import Clock, Window
 from .dense import Span
-from .equation import Equation
+from .equation import Equation, Linearization
 from .implicit import stage_slope
 from .status import Status, flag
 from .stops import Stops
@@ -243,16 +243,13 @@ def _implicit_stages(
     fresh = running & s.kept.is_stale(step, _STEP_MISMATCH)
     kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a, judged=False)
 
-    excuse = kept.excuse(_NEWTON_SHARE * _tolerances(course, s.peak, s.a), fresh)
-
-    # A state at rest has no size to be relative to, so the goal is set by the first iterate.
-    def goal(z: Array) -> chord.Goal:
-        return chord.Goal(_NEWTON_SHARE * _tolerances(course, s.peak, z), excuse)
+    def allowed(z: Array) -> Array:
+        return _NEWTON_SHARE * _tolerances(course, s.peak, z)
 
     def solve(stage: Stage, extra: tuple[Array, Kept]) -> tuple[Array, Array, Any]:
         equation = Equation(system, window.at(stage.time), stage.known, step)
         z, converged, wasted = chord.iterate(
-            equation, stage.guess, kept.at.inverse, goal, _NEWTON_RATE, extra[0]
+            equation, stage.guess, kept.at.inverse, allowed, _NEWTON_RATE, extra[0]
         )
         return (
             z,
@@ -260,7 +257,7 @@ def _implicit_stages(
             (converged, extra[1].after(extra[0] & ~converged, wasted)),
         )
 
-    extra = running, kept._replace(at=None)
+    extra = running, kept._replace(at=Linearization(None))
     result, slopes, (solved, counts) = run_stages(
         tableau, solve, (now, length), s.a, h, s.slope, extra
     )

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eps, namespace
 from .._backend.linalg import identity, invert_each, largest_entries, times_each
+from .._backend.members import when_any
 from .system import System, add
 
 # A computed residual is uncertain by this many eps times the sizes of its terms.
 _ROUNDINGS = 8
 # A matrix counts as singular if changes of its terms by this many eps can make it so.
 _SINGULAR_WITHIN = 20
+# The residual is probed this many updates away, and at least the allowed error.
+_PROBE_DISTANCE = 100.0
 
 
 class Equation(NamedTuple):
@@ -34,31 +37,61 @@ class Linearization(NamedTuple):
     """An equation near a point, for each member."""
 
     inverse: Array  # of its Jacobian, (B, k, k)
-    # The sum of the magnitudes of the terms in each row, (k, B).
-    terms: Array
     singular: Array = None
+    # The sum of the magnitudes of the terms in each row, (k, B).
+    terms: Array = None
     # How far each unknown moves if all those terms change by their own size. For an unknown that
     # is not coupled to larger ones this is about its own size, whatever the sizes of other fields.
     reach: Array = None
+    # The same without the nonlinear terms, which may be far smaller at the next point.
+    lasting_reach: Array = None
     # The size of the point.
     size: Array = None
 
 
 def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
-    """Error control needs no `judged` parts: a poor inverse only costs it a step."""
+    """Error control needs only the inverse, not `judged`: a poor one just costs it a step."""
     system, t, known, step, inertia = equation
     xp, matrices = namespace(z), add(system.nonlinear_jacobian(t, z), system.matrices())
     shifted = _shifted(xp.broadcast_to(matrices, (z.shape[1], *matrices.shape[1:])), step, inertia)
-    inverse, magnitudes = invert_each(shifted), xp.abs(shifted)
-    if judged:
-        magnitudes += _per_matrix(step) * system.magnitudes()
-    terms = times_each(magnitudes, xp.abs(z)) + step * system.term_sizes(t, z)
-    terms += xp.abs(known) if inertia is None else inertia * xp.abs(known)
+    inverse = invert_each(shifted)
     if not judged:
-        return Linearization(inverse, terms)
-    sizes = xp.abs(inverse)
-    singular = _is_singular(sizes, magnitudes)
-    return Linearization(inverse, terms, singular, times_each(sizes, terms), largest_entries(z))
+        return Linearization(inverse)
+    sizes, own, linear = xp.abs(inverse), xp.abs(shifted), _per_matrix(step) * system.magnitudes()
+    lasting = times_each(linear, xp.abs(z)) + (1.0 if inertia is None else inertia) * xp.abs(known)
+    terms = lasting + times_each(own, xp.abs(z)) + step * system.term_sizes(t, z)
+    reaches = times_each(sizes, terms), times_each(sizes, lasting)
+    return Linearization(
+        inverse, _is_singular(sizes, own + linear), terms, *reaches, largest_entries(z)
+    )
+
+
+def is_near_root(
+    equation: Equation,
+    z: Array,
+    residual: Array,
+    slack: Array,
+    update: Array,
+    size: Array,
+    asked: Array,
+    *,
+    wait: bool,
+) -> Array:
+    """Who of those `asked` has a root close to z, given an update of `size` allowed errors.
+
+    A small update proves nothing if the Jacobian is far too large, as when a contact has opened.
+    So in each row the residual is within `slack`, or else is seen to pass through zero and go on
+    as the Jacobian says. Rounding can leave a large residual, but it cannot hide that trend.
+    """
+    xp, small = namespace(z), namespace(z).abs(residual) <= slack
+    settled = xp.all(small, axis=0)
+
+    def probe() -> Array:
+        far = xp.where((size > 0) & (size * _PROBE_DISTANCE < 1), 1 / size, _PROBE_DISTANCE)
+        miss = equation.residual(z - far * update) + (far - 1) * residual
+        return xp.all(small | (2 * xp.abs(miss) <= far * xp.abs(residual)), axis=0)
+
+    return asked & when_any(asked & ~settled, probe, settled, wait=wait)
 
 
 def invert_shifted(system: System, step: Any, inertia: Array = None) -> tuple[Array, Array]:

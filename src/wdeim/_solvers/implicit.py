@@ -12,9 +12,9 @@ from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where, when_any
 from . import chord
-from .chord import Goal, Kept
+from .chord import Kept
 from .clock import Window, as_step
-from .equation import Equation, invert_shifted, linearize, rounding, scales
+from .equation import Equation, Linearization, invert_shifted, linearize, rounding, scales
 from .newton import Newton
 from .status import Status, flag
 from .system import System
@@ -26,7 +26,7 @@ _ERROR_LEFT = 1e-3
 _SHARE_OF_CHANGE = 3e-8
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
-# Once in this many steps, slow inverses are renewed, many at a time, and goals are set anew.
+# Once in this many steps, slow inverses are renewed together, and allowed errors are set anew.
 _STEPS_PER_REVIEW = 8
 # Cubic extrapolation from the last four steps, the oldest first; and its largest useful error.
 _EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
@@ -35,14 +35,13 @@ _EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
 class Memory(NamedTuple):
     status: Array
     kept: Kept | None = None
-    goal: Goal | None = None
+    allowed: Array = None
     # How each stage differed from the one before it in the last steps, as a ring (4, stages, k, B).
     history: Array = None
     # The size of the last change, if the history would have predicted it; else 0. A prediction
     # that is poor could lead to another root.
     smooth_change: Array = None
     steps: Any = 0
-    was_fresh: Array = None
     # The largest size of each unknown so far.
     peak: Array = None
 
@@ -64,7 +63,7 @@ class ImplicitStepper:
             self._weights = like(np.array(turns), a)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, (status, kept, goal, history, smooth_change, steps, was_fresh, peak) = (
+        xp, (status, kept, allowed, history, smooth_change, steps, peak) = (
             namespace(a),
             memory,
         )
@@ -74,13 +73,13 @@ class ImplicitStepper:
         review, wait = steps % _STEPS_PER_REVIEW == 0, self.newton.waits
         fresh = (status == 0) & kept.is_stale(self.step, _STEP_MISMATCH, review)
         kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=wait)
-        # In a smooth run the sizes change slowly. The goal of a fresh inverse is for one step only.
-        outdated = review | fresh | was_fresh | (smooth_change == 0)
-        goal = update_where(
+        # In a smooth run the sizes change slowly.
+        outdated = review | fresh | (smooth_change == 0)
+        allowed = update_where(
             outdated & (status == 0),
-            lambda _, given: self._goal(*given),
-            goal,
-            (kept._replace(at=kept.at._replace(inverse=None)), a, fresh, smooth_change),
+            lambda _, given: self._allowed(*given),
+            allowed,
+            (kept._replace(at=kept.at._replace(inverse=None)), a, smooth_change),
             wait=wait,
         )
         peak = when_any(
@@ -92,19 +91,20 @@ class ImplicitStepper:
 
         def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
             stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
+            status, counts, history = extra
             z, status, counts = self._solve(
-                equation, stage, kept.at.inverse, goal, *extra[:2], peak
+                equation, stage, kept.at.inverse, allowed, status, counts, peak
             )
-            return z, (status, counts, put(extra[2], (turn, stage.number, ...), z - stage.previous))
+            return z, (status, counts, put(history, (turn, stage.number, ...), z - stage.previous))
 
         # The inverse stays out of the loop over the stages, which does not change it.
-        extra = status, kept._replace(at=None), history
+        extra = status, kept._replace(at=Linearization(None)), history
         a, _, (status, counts, history) = self._stages(solve, window, t, a, None, extra)
         found = history[turn, -1, ...]
         change, miss = largest_entries(found), largest_entries(found - expected[-1, ...])
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
         return a, Memory(
-            status, counts._replace(at=kept.at), goal, history, change, steps + 1, fresh, peak
+            status, counts._replace(at=kept.at), allowed, history, change, steps + 1, peak
         )
 
     def smoothly(
@@ -116,7 +116,7 @@ class ImplicitStepper:
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
         kept = Kept.nothing(constant(a))._replace(at=at)
-        goal = self._goal(kept, constant(a), healthy == 0, kept.step)
+        allowed = self._allowed(kept, constant(a), kept.step)
 
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
@@ -124,7 +124,7 @@ class ImplicitStepper:
                     equation,
                     stage._replace(guess=guess),
                     at.inverse,
-                    goal,
+                    allowed,
                     healthy,
                     kept,
                     xp.abs(constant(a)) + earlier,
@@ -153,25 +153,24 @@ class ImplicitStepper:
         known = stage.known if sources is None else stage.known + self.step * sources
         return times_each(self.inverse, known), None
 
-    def _goal(self, kept: Kept, a: Array, fresh: Array, smooth_change: Array) -> Goal:
+    def _allowed(self, kept: Kept, a: Array, smooth_change: Array) -> Array:
         xp, size = namespace(a), largest_entries(a)
         # The reach of an unknown shrinks with the state.
-        reach = kept.at.reach * xp.where(size < kept.at.size, size / kept.at.size, 1.0)
+        shrunk = xp.where(size < kept.at.size, size / kept.at.size, 1.0)
         # Holding each high mode to its own size would cost an iteration. So small unknowns
         # may have a sixth of the digits fewer.
-        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, reach), size)
+        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, shrunk * kept.at.reach), size)
         tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
         share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
-        allowed = xp.where(share < tolerance, share, tolerance) * scale + rounding(reach)
-        allowed += float(xp.finfo(a.dtype).smallest_normal)
-        return Goal(allowed, kept.excuse(allowed, fresh))
+        noise = rounding(shrunk * kept.at.lasting_reach) + float(xp.finfo(a.dtype).smallest_normal)
+        return xp.where(share < tolerance, share, tolerance) * scale + noise
 
     def _solve(
         self,
         equation: Equation,
         stage: Stage,
         inverse: Array,
-        goal: Goal,
+        allowed: Array,
         status: Array,
         kept: Kept,
         peak: Array,
@@ -182,7 +181,7 @@ class ImplicitStepper:
             equation,
             stage.guess,
             inverse,
-            lambda _: goal,
+            lambda _: allowed,
             _ERROR_LEFT,
             healthy,
             limit=limit,
@@ -204,9 +203,7 @@ def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     if system.is_linear:
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
-    return Memory(
-        status, Kept.nothing(a), Goal(zeros, zeros), history, zeros[0, :], 0, status != 0, zeros
-    )
+    return Memory(status, Kept.nothing(a), zeros, history, zeros[0, :], 0, zeros)
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

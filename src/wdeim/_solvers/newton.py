@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, eps, filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import choose, repeat_while, update_where, when_any
-from .equation import Equation, linearize, rounding, scales
+from .equation import Equation, is_near_root, linearize, rounding, scales
 from .status import Status, flag
 
 _MAX_ITERATIONS = 100
@@ -15,16 +15,13 @@ _HURRIED_ITERATIONS = 10
 _LEAST_DAMPING = 1e-8
 # With less damping than this, or after so many iterations, the residual is a poor guide.
 _CRAWLING_DAMPING, _CRAWLING_ITERATIONS = 1e-2, 25
-# A stalled iteration is tested this many updates away, where rounding cannot hide a trend.
-_PROBE_DISTANCE = 1000
 
 
 class Newton(NamedTuple):
-    """A member has converged when two things hold, row by row.
+    """A member has converged when each update is at most `tolerance` times the unknown's scale,
+    or a rounding error, and the residual confirms it.
 
-    Its update is at most `tolerance` times the unknown's scale, or a rounding error. And its
-    residual has fallen, or is a rounding error: a Jacobian that is far too large also gives small
-    updates. With a fixed number of `iterations`, no value is read from a device.
+    With a fixed number of `iterations`, no value is read from a device.
     """
 
     tolerance: float | None = None
@@ -42,8 +39,9 @@ class Newton(NamedTuple):
     ) -> tuple[Array, Array]:
         """The roots (k, B), or for members that fail the last iterate, and the status (B,).
 
-        A `hurried` solve gives up early, for a caller who can make the equation easier. `earlier`
-        are the sizes that the unknowns have had in a run; their rounding is enough as a last resort.
+        A `hurried` solve gives up early, for a caller who can make the equation easier.
+        `earlier` are the sizes that the unknowns have had in a run. As a last resort, an error
+        within their rounding is accepted.
         """
         xp, batch = namespace(guess), guess.shape[1]
         limit = self.iterations or _MAX_ITERATIONS - hurried * (
@@ -88,35 +86,28 @@ class Newton(NamedTuple):
         trial = z - xp.where(small, 1.0, damping) * update
         trial, new_residual = self._with_zero_roots(equation, trial, guess)
         next_update = times_each(at.inverse, new_residual)
-        inertia = 1.0 if equation.inertia is None else equation.inertia
-        fallen = xp.abs(new_residual) <= peak / 2 + noise + tolerance * inertia * scale
-        # When no iteration is left, the next update may stand in for this one.
-        settled = small | (last & xp.all(xp.abs(next_update) <= allowed, axis=0))
-        converged = settled & xp.all(fallen, axis=0)
         # The residual depends on the units of the equations. The next update does not.
         better = _length(new_residual, residual, noise) < _length(residual, residual, noise)
         unit = xp.where(allowed > 0, allowed, 1.0)
         halved = 2 * largest_entries(next_update / unit) < largest_entries(update / unit)
         better = better | (by_updates & halved)
 
-        # Rounding inside a user's function is not among the terms, and shows as a stall.
+        # When no iteration is left, the next update may stand in for this one. And rounding inside
+        # a user's function is not among the terms, but shows as a stall.
+        size, stalled = largest_entries(next_update / unit), last | ~better
         typical = equation.system.typical_size + largest_entries(guess)
-        negligible = tolerance * at.size + eps(z) ** 0.75 * typical
-        stalled = ~converged & (last | ~better) & (largest_entries(update) <= negligible)
-        converged = converged | when_any(
-            stalled,
-            lambda: stalled & _is_bracketed(equation, z, residual, update, at.inverse),
-            stalled,
-            wait=self.waits,
+        negligible = largest_entries(update) <= tolerance * at.size + eps(z) ** 0.75 * typical
+        settled = small | (last & (size <= 1)) | (stalled & negligible)
+        inertia = 1.0 if equation.inertia is None else equation.inertia
+        slack = noise + rounding(peak) + tolerance * inertia * scale
+        converged = is_near_root(
+            equation, trial, new_residual, slack, next_update, size, settled, wait=self.waits
         )
-
         if earlier is not None:
-            lost = xp.all(xp.abs(update) <= allowed + rounding(earlier), axis=0)
-            converged = converged | (
-                (last | ~better)
-                & lost
-                & xp.all(xp.abs(residual) <= noise + earlier * tolerance, axis=0)
+            lost = (xp.abs(update) <= allowed + rounding(earlier)) & (
+                xp.abs(residual) <= slack + tolerance * earlier
             )
+            converged = converged | (stalled & xp.all(lost, axis=0))
 
         exact, now_exact = (largest_entries(r) == 0 for r in (residual, new_residual))
         converged = exact | (~at.singular & (converged | now_exact))
@@ -159,16 +150,6 @@ class _State(NamedTuple):
     active: Array
     by_updates: Array  # whether a step may also be judged by the update that follows it
     status: Array
-
-
-def _is_bracketed(
-    equation: Equation, z: Array, residual: Array, update: Array, inverse: Array
-) -> Array:
-    """Whether the residual goes on as the Jacobian says, through zero and far beyond."""
-    miss = equation.residual(z - _PROBE_DISTANCE * update) + (_PROBE_DISTANCE - 1) * residual
-    return (2 * largest_entries(miss) <= _PROBE_DISTANCE * largest_entries(residual)) & (
-        2 * largest_entries(times_each(inverse, miss)) <= _PROBE_DISTANCE * largest_entries(update)
-    )
 
 
 def _length(residual: Array, reference: Array, noise: Array) -> Array:

@@ -42,7 +42,15 @@ def solve(
 
     history = observe(xp.broadcast_to(a0[:, None, :], (a0.shape[0], *clock.times.shape, batch)))
     if clock.gaps.shape[0]:
-        fixed = plot_course(plan, frozen, *constant((clock, tolerances, a0, jumps)), batch)
+        fixed = plot_course(
+            plan,
+            frozen,
+            constant(clock),
+            constant(tolerances),
+            constant(a0),
+            constant(jumps),
+            batch,
+        )
         state = at_start(frozen, fixed, constant(a0))
         # A jump that was found belongs to the input, and so stays where it is if the start moves.
         found, shift = fixed.stops.found, fixed.clock.times[0] - clock.times[0]

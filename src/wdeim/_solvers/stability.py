@@ -101,7 +101,7 @@ class Suspicion(NamedTuple):
 
 
 def watched_steps(number: Any, total: int, substeps: int) -> tuple[Any, Any]:
-    """For how many steps the one with this number is watched, or 0; and whether an output is near."""
+    """How many steps this one stands for, or 0 if it is not watched; and if an output is near."""
     early, to_go = number < FEWEST_STEPS, substeps - 1 - number % substeps
     due = early | (number == total - 1) | (number % _STRIDE == 0)
     return due * (_STRIDE - early * (_STRIDE - 1)), to_go <= (_STRIDE - 1) * (1 - early)

@@ -22,7 +22,7 @@ class Problem:
     """Errors are taken on the first members, against LSODA at 1e-11."""
 
     def __init__(self, bench):
-        setup, batch = Setup(bench, bench.size(10_000, 200)), bench.size(4096, 16)
+        setup, batch = Setup(bench, bench.size(10_000, 200)), bench.size(4096, 4)
         self.params = np.random.default_rng(0).uniform([2, 0.05], [12, 1], (batch, 2))
         model = wdeim.Model(
             linear=(diffusivity, setup.laplacian),
@@ -32,7 +32,7 @@ class Problem:
         self.host, self.a0 = wdeim.reduce(model, setup.states, setup.interp), setup.a0
         self.rom, self.batch = self.host.to(bench.backend), bench.array(self.params)
         self.matrices = self.host.affine[0], *setup.matrices[1:]
-        self.checked = bench.size(32, 2)
+        self.checked = bench.size(32, 4)
         self.exact = self.lsoda(1e-11, self.params[: self.checked])
 
     def rhs(self, t, a, mu, matrices=None):
@@ -77,10 +77,7 @@ def diffusivity(mu):
 
 def stiff(bench):
     problem = Problem(bench)
-    diffrax, compiled = (
-        diffrax_solvers(problem) if not bench.tiny or bench.backend == "jax" else {},
-        numba_lsoda(problem),
-    )
+    diffrax, compiled = diffrax_solvers(problem), numba_lsoda(problem)
     for goal in bench.size((3e-4, GOAL, 3e-8), (GOAL,)):
         aimed = goal == GOAL
         rivals = [
@@ -90,7 +87,7 @@ def stiff(bench):
         ]
         for name, solve in diffrax.items():
             rivals.append(
-                problem.entry(name, solve, goal, bench.size(256, 2), 8 if aimed else None)
+                problem.entry(name, solve, goal, bench.size(128, 4), 8 if aimed else None)
             )
         if compiled:
             rivals.append(problem.entry("numbalsoda, all cores", compiled, goal, 1024))

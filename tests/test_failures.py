@@ -119,13 +119,19 @@ def test_failures_in_a_late_tile_only():
 
 
 @pytest.mark.parametrize("method", [*FIXED, "dopri5", "esdirk5"])
-@pytest.mark.parametrize("closed", [False, True], ids=[">", ">="])
-def test_a_jump_at_an_output_time_is_read_on_its_proper_side(on, method, closed):
+def test_a_jump_at_an_output_time_is_read_on_its_proper_side(on, method):
     def switch(t, mu):
         time = t + 0 * row(mu, 0)
-        return on.xp.where(time >= 0.3 if closed else time > 0.3, on.xp.ones_like(time), 0.0)
+        has_passed = (time > 0.3) | ((time >= 0.3) & (row(mu, 0) > 0))
+        return on.xp.where(has_passed, on.xp.ones_like(time), 0.0)
 
-    # The fourth of these times is one rounding error above 0.3.
-    times, options = np.linspace(0, 0.5, 6), {} if method in FIXED else {"rtol": 1e-3}
-    run = driven(switch, on, rate=0.0).solve(on([0.0]), times, on([1.0]), method=method, **options)
-    assert_close(on.host(run.states)[0], np.maximum(times - 0.3, 0), 50 * on.eps)
+    # The first grid misses 0.3 by one rounding error, and the second hits it.
+    for times in (np.linspace(0, 0.5, 6), np.array([0, 0.1, 0.3, 0.4, 0.45, 0.5]))[
+        : 1 + (on.xp is np)
+    ]:
+        options = {} if method in FIXED else {"rtol": 1e-3}
+        run = driven(switch, on, rate=0.0).solve(
+            on([0.0]), times, on([[0.0], [1.0]]), method=method, **options
+        )
+        for states in on.host(run.states):
+            assert_close(states[0], np.maximum(times - 0.3, 0), 50 * on.eps)

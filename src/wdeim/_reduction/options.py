@@ -89,7 +89,7 @@ def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
         rounding = eps(clock.times) * abs(times).max()
         if rounding > _COARSE_TIMES * (times[-1] - times[0]):
             warn(
-                f"the model's functions get t in single precision, rounded by up to {rounding:.1g}; "
+                f"functions get t in single precision, rounded by up to {rounding:.1g}; "
                 "count time from the start of the run, or turn on jax_enable_x64"
             )
 

@@ -63,10 +63,8 @@ class ImplicitStepper:
             self._weights = like(np.array(turns), a)
 
     def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
-        xp, (status, kept, allowed, history, smooth_change, steps, peak) = (
-            namespace(a),
-            memory,
-        )
+        xp = namespace(a)
+        status, kept, allowed, history, smooth_change, steps, peak = memory
         if kept is None:
             a = self._stages(self._solve_linear, window, t, a, None, None)[0]
             return a, Memory(flag(status, self.singular, Status.SINGULAR))

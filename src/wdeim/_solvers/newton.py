@@ -44,9 +44,9 @@ class Newton(NamedTuple):
         within their rounding is accepted.
         """
         xp, batch = namespace(guess), guess.shape[1]
-        limit = self.iterations or _MAX_ITERATIONS - hurried * (
-            _MAX_ITERATIONS - _HURRIED_ITERATIONS
-        )
+        # Arithmetic, for `hurried` may be traced.
+        limit = hurried * _HURRIED_ITERATIONS + (1 - hurried) * _MAX_ITERATIONS
+        limit = self.iterations or limit
         residual = equation.residual(guess)
         finite = xp.isfinite(largest_entries(residual))
         status = flag(filled(batch, 0, guess), ~finite, Status.NOT_FINITE)

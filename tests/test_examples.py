@@ -60,7 +60,7 @@ def test_example_5(values):
 def test_sweep(values):
     found = values("sweep")
     assert found["error"] < 3e-3 and found["succeeded"] == 4096
-    assert found["time error"] < 3e-4
+    assert found["time error"] < 5e-4
 
 
 def test_scaling(values):

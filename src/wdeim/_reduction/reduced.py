@@ -113,8 +113,8 @@ class ReducedModel(ReducedSystem, Movable):
             params: (B, d), (d,) or None.
             rtol: Turns on error control. Each member takes its own steps, in each of which the root
                 mean square of errorᵢ / (atolᵢ + rtol·|aᵢ|) is estimated to be at most 1.
-            atol: A number or (k,). By default rtol·max|a|/√k, so that the error is relative to the
-                whole state; this follows a decaying state down to a thousandth of its largest size.
+            atol: A number or (k,). Without it, the error's norm is held to rtol·max|a| instead;
+                this follows a decaying state down to a thousandth of its largest size.
             method: With rtol: "dopri5" (order 5, explicit); "esdirk5" (order 5, L-stable); or by
                 default "auto", which moves each member from the first to the second if it proves
                 stiff. Without rtol: "rk4" (order 4, explicit, the default); "explicit_euler";
@@ -126,7 +126,7 @@ class ReducedModel(ReducedSystem, Movable):
             substeps: Without rtol, equal steps between two output times.
             keep_states: False keeps the outputs only.
             newton_tolerance: Newton stops once its update, relative to the state, is below this;
-                by default √eps. The error left is about a thousandth of it, or less.
+                by default √eps. The error left is smaller, usually by a factor of 100 or more.
             newton_iterations: Allow this many iterations with a kept Jacobian, then as many with
                 new ones, and flag members that have not converged by then. On CuPy all of them are
                 taken, which avoids waiting for the device. By default Newton takes up to 100.

@@ -97,8 +97,17 @@ def iterate(
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > least_rate, rate / (1 - rate), least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
+        # While the iteration contracts, going on is cheaper than a probe.
         converged = is_near_root(
-            equation, state.z, residual, slack, update, size, state.active & small, wait=wait
+            equation,
+            state.z,
+            residual,
+            slack,
+            update,
+            size,
+            state.active & small,
+            probed=~contracting,
+            wait=wait,
         )
         active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)

@@ -75,6 +75,7 @@ def is_near_root(
     size: Array,
     asked: Array,
     *,
+    probed: Array,
     wait: bool,
 ) -> Array:
     """Who of those `asked` has a root close to z, given an update of `size` allowed errors.
@@ -82,6 +83,7 @@ def is_near_root(
     A small update proves nothing if the Jacobian is far too large, as when a contact has opened.
     So in each row the residual is within `slack`, or else is seen to pass through zero and go on
     as the Jacobian says. Rounding can leave a large residual, but it cannot hide that trend.
+    Looking for it costs an evaluation, and so is done only for those to be `probed`.
     """
     xp, small = namespace(z), namespace(z).abs(residual) <= slack
     settled = xp.all(small, axis=0)
@@ -89,9 +91,10 @@ def is_near_root(
     def probe() -> Array:
         far = xp.where((size > 0) & (size * _PROBE_DISTANCE < 1), 1 / size, _PROBE_DISTANCE)
         miss = equation.residual(z - far * update) + (far - 1) * residual
-        return xp.all(small | (2 * xp.abs(miss) <= far * xp.abs(residual)), axis=0)
+        trend = small | (2 * xp.abs(miss) <= far * xp.abs(residual))
+        return settled | (probed & xp.all(trend, axis=0))
 
-    return asked & when_any(asked & ~settled, probe, settled, wait=wait)
+    return asked & when_any(asked & probed & ~settled, probe, settled, wait=wait)
 
 
 def invert_shifted(system: System, step: Any, inertia: Array = None) -> tuple[Array, Array]:

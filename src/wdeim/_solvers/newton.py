@@ -101,7 +101,15 @@ class Newton(NamedTuple):
         inertia = 1.0 if equation.inertia is None else equation.inertia
         slack = noise + rounding(peak) + tolerance * inertia * scale
         converged = is_near_root(
-            equation, trial, new_residual, slack, next_update, size, settled, wait=self.waits
+            equation,
+            trial,
+            new_residual,
+            slack,
+            next_update,
+            size,
+            settled,
+            probed=settled,
+            wait=self.waits,
         )
         if earlier is not None:
             lost = (xp.abs(update) <= allowed + rounding(earlier)) & (

@@ -19,7 +19,7 @@ def linear(matrix):
 @pytest.mark.parametrize("method", EXPLICIT)
 def test_an_unstable_step_is_flagged_and_growth_is_not(on, method):
     rom = scalar_model(lambda x, mu: row(mu, 0) * x, on)
-    with pytest.warns(RuntimeWarning, match="3 × UNSTABLE_STEP from t = .*more substeps"):
+    with pytest.warns(RuntimeWarning, match="3 × UNSTABLE_STEP from t = 0: .*more substeps"):
         run = rom.solve(
             on([1.0]),
             [0, 1],

@@ -24,6 +24,8 @@ from .tableaux import DOPRI5, ESDIRK5, Tableau
 
 TABLEAUX = {"dopri5": (DOPRI5,), "esdirk5": (ESDIRK5,), "auto": (DOPRI5, ESDIRK5)}
 _STEPS_PER_ROUND = 6
+# Stability has kept the explicit steps short, so the first implicit one can be longer.
+_HANDOVER_GROWTH = 5.0
 # A state counts as at rest below this share of the size that it is expected to reach.
 _AT_REST = 1e-12
 
@@ -124,8 +126,9 @@ def march(
     def one_round(_: Any, everyone: tuple[Members, Any]) -> tuple[Members, Any]:
         return for_groups(running(everyone[0]), group_round, everyone, width)
 
-    state = owned(
-        state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
+    if tableau is not TABLEAUX[plan.method][0]:
+        state = state._replace(h=_HANDOVER_GROWTH * state.h)
+    state = owned(state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
     )
     return repeat_while(
         lambda everyone: running(everyone[0]), one_round, (state, buffer), plan.max_steps

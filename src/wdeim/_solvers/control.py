@@ -20,7 +20,7 @@ from .system import System
 from .tableaux import Stage, Tableau, combine, run_stages
 
 # The next step aims at this share of the longest one that the estimate allows.
-_SAFETY = 0.9
+_SAFETY = 0.8
 _SHRINK, _GROW = 0.1, 10.0
 # A share of the previous error in the controller damps its oscillation at a stability limit.
 _MEMORY = 0.04
@@ -35,7 +35,7 @@ _DECAY_FOLLOWED = 1e-3
 _NEWTON_SHARE, _NEWTON_RATE = 0.2, 0.05
 # An inverse is kept for steps that differ by up to this share from its own. To that end, an
 # implicit step stays as it is until it can grow by the second factor.
-_STEP_MISMATCH, _WORTH_GROWING = 0.25, 1.5
+_STEP_MISMATCH, _WORTH_GROWING = 0.3, 1.5
 _NEWTON_SHRINK = 0.3
 
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.

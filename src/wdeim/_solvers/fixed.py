@@ -105,7 +105,7 @@ def _explicit(
                 suspicion = branch(
                     steps > 0,
                     lambda: before.after(
-                        *constant((response(), window.at(t), h, a)), harmless, steps, shows
+                        *constant((response(), t, h, a)), harmless, steps, shows
                     ),
                     lambda: before,
                 )

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, filled, namespace
+from .._backend.arrays import Array, eps, filled, like, namespace
 from .._backend.control import for_loop, is_compiled
 from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
@@ -133,7 +133,7 @@ class _Frozen:
 def _is_unstable(method: Method, system: System, worst: _Sighting, exposure: Array) -> Array:
     xp, h = namespace(worst.state), worst.step[:, None, None]
     system, a = real_view(system, worst.state), as_real(worst.state)
-    jacobian = system.nonlinear_jacobian(worst.time, a)
+    jacobian = system.nonlinear_jacobian(worst.time + like(worst.step, worst.time) / 2, a)
     frozen: Any = _Frozen(h * system.matrices(), None if jacobian is None else h * jacobian)
     unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
     memory = method.first_memory(frozen, 0.0, 1.0, unit)

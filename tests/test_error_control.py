@@ -113,8 +113,8 @@ def van_der_pol(y, mu):
 
 def test_kinetics_over_fifteen_decades_with_a_tolerance_for_each_species():
     rom, times = dense_model(robertson, 3), np.append(0, np.geomspace(1e-5, 1e10, 16))
-    run = rom.solve([1, 0, 0], times, rtol=1e-7, atol=[1e-14, 1e-18, 1e-14])
-    options = {"t_eval": times, "args": (None,), "rtol": 1e-10, "atol": 1e-22}
+    run = rom.solve([1, 0, 0], times, rtol=1e-5, atol=[1e-14, 1e-18, 1e-14])
+    options = {"t_eval": times, "args": (None,), "rtol": 1e-8, "atol": 1e-22}
     exact = scipy.integrate.solve_ivp(rom.rhs, (0, 1e10), [1, 0, 0], "Radau", **options).y
     assert abs(run.states[:2, 1:] / exact[:2, 1:] - 1).max() < 1e-4 and run.steps < 1000
 

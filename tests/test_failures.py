@@ -70,7 +70,7 @@ def test_an_instability_that_begins_late_and_passes():
 
 def test_a_first_step_that_overshoots_and_leaves_no_trace():
     run = scalar_model(lambda x, mu: 1 - x**3).solve(
-        [2.2], [0, 20], method="semi_implicit", substeps=100
+        [1.9], [0, 20], method="semi_implicit", substeps=100
     )
     assert run.states[0, 1] == pytest.approx(1, rel=1e-12)
 

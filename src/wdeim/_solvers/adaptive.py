@@ -128,7 +128,8 @@ def march(
 
     if tableau is not TABLEAUX[plan.method][0]:
         state = state._replace(h=_HANDOVER_GROWTH * state.h)
-    state = owned(state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
+    state = owned(
+        state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
     )
     return repeat_while(
         lambda everyone: running(everyone[0]), one_round, (state, buffer), plan.max_steps

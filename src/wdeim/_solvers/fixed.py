@@ -104,9 +104,7 @@ def _explicit(
                 (steps, shows), before = watched_steps(number, total, plan.substeps), suspicion
                 suspicion = branch(
                     steps > 0,
-                    lambda: before.after(
-                        *constant((response(), t, h, a)), harmless, steps, shows
-                    ),
+                    lambda: before.after(*constant((response(), t, h, a)), harmless, steps, shows),
                     lambda: before,
                 )
             if singular is not None:

@@ -19,8 +19,8 @@ from .system import System, add, as_real, real_view
 
 # Beyond this |hλ|, each of the methods is unstable for nearly all decaying modes.
 _VIOLENT = 2.6
-# Larger estimates count as this, so that their sum cannot overflow.
-_HOPELESS = 1e6
+# A disturbance has passed once its response has fallen to this share.
+_PASSED = 0.01
 # An instability that shows in an output may amplify by 2, and is judged as if it had lasted this
 # many steps at least. One that passes between two outputs may amplify by the second factor.
 FEWEST_STEPS, _PASSING_GROWTH = 16, 100
@@ -38,11 +38,11 @@ class _Sighting(NamedTuple):
     """A suspicious step."""
 
     effect: Array  # squared
-    estimate: Array  # of |hλ|, squared
+    estimate: Array  # of |hλ|, squared; all violent steps count alike
     state: Array
     time: Array
     step: Array
-    shows: Array  # whether an output follows so soon that it shows the damage
+    shows: Array  # whether an output has come before the disturbance had passed
 
 
 class Suspicion(NamedTuple):
@@ -69,23 +69,28 @@ class Suspicion(NamedTuple):
         # At rest the response is a rounding error, and its ratio means nothing.
         suspicious = (effect > harmless**2 * cause) & (effect > eps(a) ** 1.5 * squared_lengths(a))
 
+        lingers = (self.exposure > 0) & (effect > _PASSED**2 * self.strongest.effect) & shows
+
         def noted() -> Suspicion:
             violent = suspicious & (effect > _VIOLENT**2 * cause)
             calm = ~violent & xp.isfinite(effect + cause)
             begins = violent & xp.isinf(self.violent_since)
             along = xp.sum(real(conj(response.cause) * response.effect), axis=0)
-            estimate = xp.where(effect < _HOPELESS**2 * cause, effect / cause, _HOPELESS**2)
+            estimate = xp.where(violent, _VIOLENT**2, effect / cause)
             time, step = xp.zeros_like(self.since) + t, xp.zeros_like(effect) + h
             here = _Sighting(effect, estimate, a, time, step, suspicious & shows)
+            strongest = choose(suspicious & (effect > self.strongest.effect), here, self.strongest)
             return Suspicion(
                 xp.where(suspicious, self.exposure + steps * estimate, self.exposure),
                 xp.where(suspicious & (self.exposure == 0), t, self.since),
-                choose(suspicious & (effect > self.strongest.effect), here, self.strongest),
+                strongest._replace(shows=strongest.shows | lingers),
                 xp.where(begins, t, xp.where(calm, math.inf, self.violent_since)),
                 xp.where(begins, 2 * along < xp.sqrt(cause) * xp.sqrt(effect), self.unfounded),
             )
 
-        return when_any(suspicious | xp.isfinite(self.violent_since), noted, self, wait=False)
+        return when_any(
+            suspicious | lingers | xp.isfinite(self.violent_since), noted, self, wait=False
+        )
 
     def verdict(self, method: Method, system: System, finite: Array) -> tuple[Array, Array]:
         """Whose steps were unstable, and since when. `finite` tells who reached the end."""

@@ -34,7 +34,8 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
     coarse, minor = slopes(long), (short > 0) & (4 * short < long)
 
     def refined() -> Array:
-        curved = ~(xp.abs(slopes(long / 2) / coarse - 1) <= share) & (coarse != 0)
+        half = slopes(long / 2)
+        curved = ~(xp.abs(half - coarse) <= share * xp.abs(half))
         step = xp.where(minor, short, long)
         fine = slopes(step)
         resolved = ~own | (xp.abs(fine) * step > _RESOLVED * precision * xp.abs(values))

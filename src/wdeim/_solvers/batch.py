@@ -87,20 +87,26 @@ class _Compiled(NamedTuple):
 def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Results:
     xp, a0 = namespace(columns.a0), columns.a0
     batch = max(x.shape[1] for x in columns if x is not None)
-    columns = Columns(
-        *(x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in columns)
-    )
+    # What all members have alike is repeated for one tile at a time.
+    alike = [x if x is not None and x.shape[1] < batch else None for x in columns]
+    own = tuple(x if y is None else None for x, y in zip(columns, alike, strict=True))
     implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
     width = plan.tile or default_tile(plan.entries_per_member, implicit * a0.shape[0] ** 2, a0)
     tile = pool_size(width, a0) if plan.method in CONTROLLED_METHODS else width
 
-    def solve_share(common: tuple[Caller, Shared], columns: Columns) -> tuple[Array, ...]:
-        return map_tiles(
-            lambda part: _solve_tile(plan, width, common, Columns(*part)), columns, tile
-        )
+    def solve_share(common: Any, own: tuple[Array, ...]) -> tuple[Array, ...]:
+        def solve_part(part: tuple[Array, ...]) -> Results:
+            count = next(x.shape[1] for x in part if x is not None)
+            whole = (
+                x if y is None else xp.broadcast_to(y, (y.shape[0], count))
+                for x, y in zip(part, common[1], strict=True)
+            )
+            return _solve_tile(plan, width, common[0], Columns(*whole))
+
+        return map_tiles(solve_part, own, tile)
 
     solve = functools.partial(plan.spread.map, solve_share) if plan.spread else solve_share
-    return Results(*solve((call, shared), columns))
+    return Results(*solve(((call, shared), alike), own))
 
 
 def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: Columns) -> Results:

@@ -99,7 +99,9 @@ class Newton(NamedTuple):
         negligible = largest_entries(update) <= tolerance * at.size + eps(z) ** 0.75 * typical
         settled = small | (last & (size <= 1)) | (stalled & negligible)
         inertia = 1.0 if equation.inertia is None else equation.inertia
-        slack = noise + rounding(peak) + tolerance * inertia * scale
+        # At a double root the residual never changes sign. It falls slowly, to nearly nothing.
+        double = small & (10 * xp.abs(new_residual) >= xp.abs(residual))
+        slack = noise + tolerance * inertia * scale + xp.where(double, rounding(peak), 0.0)
         converged = is_near_root(
             equation,
             trial,

@@ -118,7 +118,6 @@ def checked_jumps(jumps: Any, times: Array, a: Array, batch: int) -> Array:
     """The times since the start, (J, B or 1); None if there are none."""
     if jumps is None:
         return None
-    jumps = as_array(jumps, "jumps")
     if jumps.ndim > 2 or is_complex(jumps) or (jumps.ndim == 2 and jumps.shape[0] != batch):
         raise ValueError(
             f"jumps must be real times of shape (J,), or ({batch}, J) for each member its own; "

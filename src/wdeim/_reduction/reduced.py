@@ -325,9 +325,9 @@ class ReducedModel(ReducedSystem, Movable):
             require_finite(mu, "params")
         batched = a.ndim == 2 or (mu is not None and mu.ndim == 2)
         # Closure weights and traced times can move the work to JAX, but cannot set its precision.
-        traced = filter(is_traced, arrays_in(self._replace(closure_weights=None)))
-        a, mu, _ = common(a, mu, next(traced, own))
-        leaves = arrays_in(self)
+        leaves = arrays_in(self._replace(closure_weights=None))
+        a, mu, _ = common(a, mu, next(filter(is_traced, leaves), own))
+        leaves += arrays_in(self.closure_weights)
         moved = place(a, leader(a, *leaves, *filter(is_traced, times)))
         if precision(moved) != precision(a):
             warn(

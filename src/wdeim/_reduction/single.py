@@ -38,8 +38,10 @@ def single_rhs(model: ReducedSystem, t: float, a: Array, mu: Array) -> Array:
         if term is not None:
             x = model._gather.dot(a)
             x = x if model._origin is None else x + model._origin
-            function = term if isinstance(term, SampledStencil) else term.function
-            total = total + model.lift.dot(checked(function(x, parameters()), model.lift.shape[1:]))
+            values = (
+                term(x, mu) if isinstance(term, SampledStencil) else term.function(x, parameters())
+            )
+            total = total + model.lift.dot(checked(values, model.lift.shape[1:]))
         for forcing in model._forcings:
             values = forcing.function(t, parameters(), *[c.copy() for c in forcing.coefficients])
             total = total + forcing.lift.dot(checked(values, (), forcing.lift.shape[1:]).ravel())

@@ -17,12 +17,22 @@ _SLOWEST_RATE = 0.5
 _PLAUSIBLE_RESIDUAL = 300
 
 
+class Wear(NamedTuple):
+    """How well a kept inverse has served. Unlike the inverse, it changes from stage to stage."""
+
+    step: Array  # the one in the inverse; 0 asks for a new inverse
+    wasted: Array  # iterations that a new inverse might have saved
+
+    def after(self, failed: Array, wasted: Array) -> Wear:
+        xp = namespace(failed)
+        return Wear(xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0))
+
+
 class Kept(NamedTuple):
     """What each member keeps between steps."""
 
     at: Linearization
-    step: Array  # the one in the inverse; 0 asks for a new inverse
-    wasted: Array  # iterations that a new inverse might have saved
+    wear: Wear
 
     @classmethod
     def nothing(cls, a: Array, *, judged: bool = True) -> Kept:
@@ -30,27 +40,19 @@ class Kept(NamedTuple):
         rows, zero = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
         inverse = filled((batch, size, size), 0.0, a)
         at = Linearization(inverse, filled(batch, False, a), rows, rows, rows, zero)
-        return cls(at if judged else Linearization(inverse), zero, filled(batch, 0, a))
+        return cls(at if judged else Linearization(inverse), Wear(zero, filled(batch, 0, a)))
 
     def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
-        xp = namespace(self.step)
-        unfit = xp.abs(self.step - step) > mismatch * step
-        return unfit | (if_slow & (self.wasted > self.at.inverse.shape[-1]))
-
-    def after(self, failed: Array, wasted: Array) -> Kept:
-        xp = namespace(failed)
-        return Kept(
-            self.at, xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0)
-        )
+        unfit = abs(self.wear.step - step) > mismatch * step
+        return unfit | (if_slow & (self.wear.wasted > self.at.inverse.shape[-1]))
 
     def renewed(
         self, needed: Array, equation: Equation, z: Array, *, judged: bool = True, wait: bool = True
     ) -> Kept:
         def renew(old: Kept, given: tuple[Equation, Array]) -> Kept:
-            xp = namespace(old.step)
-            step = xp.zeros_like(old.step) + given[0].step
-            return Kept(linearize(*given, judged=judged), step, xp.zeros_like(old.wasted))
+            step, wasted = map(namespace(needed).zeros_like, old.wear)
+            return Kept(linearize(*given, judged=judged), Wear(step + given[0].step, wasted))
 
         return update_where(needed, renew, self, (equation, z), wait=wait)
 

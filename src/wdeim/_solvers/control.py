@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import Array, eps, filled, like, namespace
 from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import take_members, when_any
 from . import chord
-from .chord import Kept
+from .chord import Kept, Wear
 from .clock import Clock, Window
 from .dense import Span
-from .equation import Equation, Linearization
+from .equation import Equation
 from .implicit import stage_slope
 from .status import Status, flag
 from .stops import Stops
@@ -246,23 +246,17 @@ def _implicit_stages(
     def allowed(z: Array) -> Array:
         return _NEWTON_SHARE * _tolerances(course, s.peak, z)
 
-    def solve(stage: Stage, extra: tuple[Array, Kept]) -> tuple[Array, Array, Any]:
-        equation = Equation(system, window.at(stage.time), stage.known, step)
+    def solve(stage: Stage, extra: tuple[Array, Wear]) -> tuple[Array, Array, tuple[Array, Wear]]:
+        equation, (active, wear) = Equation(system, window.at(stage.time), stage.known, step), extra
         z, converged, wasted = chord.iterate(
-            equation, stage.guess, kept.at.inverse, allowed, _NEWTON_RATE, extra[0]
+            equation, stage.guess, kept.at.inverse, allowed, _NEWTON_RATE, active
         )
-        return (
-            z,
-            stage_slope(equation, z),
-            (converged, extra[1].after(extra[0] & ~converged, wasted)),
-        )
+        return z, stage_slope(equation, z), (converged, wear.after(active & ~converged, wasted))
 
-    extra = running, kept._replace(at=Linearization(None))
-    result, slopes, (solved, counts) = run_stages(
-        tableau, solve, (now, length), s.a, h, s.slope, extra
+    result, slopes, (solved, wear) = run_stages(
+        tableau, solve, (now, length), s.a, h, s.slope, (running, kept.wear)
     )
-    kept = counts._replace(at=kept.at)
-    return result, slopes, solved, s._replace(kept=kept)
+    return result, slopes, solved, s._replace(kept=Kept(kept.at, wear))
 
 
 def _past_stops(

@@ -12,7 +12,7 @@ from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where, when_any
 from . import chord
-from .chord import Kept
+from .chord import Kept, Wear
 from .clock import Window, as_step
 from .equation import Equation, Linearization, invert_shifted, linearize, rounding, scales
 from .newton import Newton
@@ -46,6 +46,14 @@ class Memory(NamedTuple):
     peak: Array = None
 
 
+class _Aids(NamedTuple):
+    """What all stages of a step are solved with; see `Memory`."""
+
+    inverse: Array
+    allowed: Array
+    peak: Array
+
+
 class ImplicitStepper:
     """Steps of one size, a scalar or (B,), for a real system."""
 
@@ -77,7 +85,7 @@ class ImplicitStepper:
             outdated & (status == 0),
             lambda _, given: self._allowed(*given),
             allowed,
-            (kept._replace(at=kept.at._replace(inverse=None)), a, smooth_change),
+            (kept.at._replace(inverse=None), a, smooth_change),
             wait=wait,
         )
         peak = when_any(
@@ -86,24 +94,21 @@ class ImplicitStepper:
         turn = steps % len(_EXTRAPOLATION)
         expected = combine(self._weights[turn, :], history)
         leaps = xp.where(smooth_change > 0, expected, 0.0)
+        aids = _Aids(kept.at.inverse, allowed, peak)
 
-        def solve(equation: Equation, stage: Stage, extra: Any) -> Any:
-            stage = stage._replace(guess=stage.previous + leaps[stage.number, ...])
-            status, counts, history = extra
-            z, status, counts = self._solve(
-                equation, stage, kept.at.inverse, allowed, status, counts, peak
-            )
-            return z, (status, counts, put(history, (turn, stage.number, ...), z - stage.previous))
+        def solve(equation: Equation, stage: Stage, extra: tuple[Array, Wear, Array]) -> Any:
+            status, wear, history = extra
+            guess = stage.previous + leaps[stage.number, ...]
+            z, status, trouble = self._solve(equation, stage._replace(guess=guess), aids, status)
+            history = put(history, (turn, stage.number, ...), z - stage.previous)
+            return z, (status, wear.after(*trouble), history)
 
-        # The inverse stays out of the loop over the stages, which does not change it.
-        extra = status, kept._replace(at=Linearization(None)), history
-        a, _, (status, counts, history) = self._stages(solve, window, t, a, None, extra)
+        extra = status, kept.wear, history
+        a, _, (status, wear, history) = self._stages(solve, window, t, a, None, extra)
         found = history[turn, -1, ...]
         change, miss = largest_entries(found), largest_entries(found - expected[-1, ...])
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
-        return a, Memory(
-            status, counts._replace(at=kept.at), allowed, history, change, steps + 1, peak
-        )
+        return a, Memory(status, Kept(kept.at, wear), allowed, history, change, steps + 1, peak)
 
     def smoothly(
         self, window: Window, t: Any, a: Array, earlier: Array, carried: Array = None
@@ -113,20 +118,12 @@ class ImplicitStepper:
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
-        kept = Kept.nothing(constant(a))._replace(at=at)
-        allowed = self._allowed(kept, constant(a), kept.step)
+        allowed = self._allowed(at, constant(a), filled(a.shape[1], 0.0, a))
+        aids = _Aids(at.inverse, allowed, xp.abs(constant(a)) + earlier)
 
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
-                z, status, _ = self._solve(
-                    equation,
-                    stage._replace(guess=guess),
-                    at.inverse,
-                    allowed,
-                    healthy,
-                    kept,
-                    xp.abs(constant(a)) + earlier,
-                )
+                z, status, _ = self._solve(equation, stage._replace(guess=guess), aids, healthy)
                 return xp.where(status == 0, z, xp.nan)
 
             return implicit_root(equation.residual, stage.guess, root), None
@@ -151,35 +148,29 @@ class ImplicitStepper:
         known = stage.known if sources is None else stage.known + self.step * sources
         return times_each(self.inverse, known), None
 
-    def _allowed(self, kept: Kept, a: Array, smooth_change: Array) -> Array:
+    def _allowed(self, at: Linearization, a: Array, smooth_change: Array) -> Array:
         xp, size = namespace(a), largest_entries(a)
         # The reach of an unknown shrinks with the state.
-        shrunk = xp.where(size < kept.at.size, size / kept.at.size, 1.0)
+        shrunk = xp.where(size < at.size, size / at.size, 1.0)
         # Holding each high mode to its own size would cost an iteration. So small unknowns
         # may have a sixth of the digits fewer.
-        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, shrunk * kept.at.reach), size)
+        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, shrunk * at.reach), size)
         tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
         share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
-        noise = rounding(shrunk * kept.at.lasting_reach) + float(xp.finfo(a.dtype).smallest_normal)
+        noise = rounding(shrunk * at.lasting_reach) + float(xp.finfo(a.dtype).smallest_normal)
         return xp.where(share < tolerance, share, tolerance) * scale + noise
 
     def _solve(
-        self,
-        equation: Equation,
-        stage: Stage,
-        inverse: Array,
-        allowed: Array,
-        status: Array,
-        kept: Kept,
-        peak: Array,
-    ) -> tuple[Array, Array, Kept]:
+        self, equation: Equation, stage: Stage, aids: _Aids, status: Array
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
+        """The stage, the status, and the arguments of `Wear.after`."""
         newton, healthy = self.newton, status == 0
         limit = min(chord.MAX_ITERATIONS, newton.iterations or chord.MAX_ITERATIONS)
         z, converged, wasted = chord.iterate(
             equation,
             stage.guess,
-            inverse,
-            lambda _: allowed,
+            aids.inverse,
+            lambda _: aids.allowed,
             _ERROR_LEFT,
             healthy,
             limit=limit,
@@ -190,10 +181,10 @@ class ImplicitStepper:
             healthy & ~converged,
             lambda _, given: newton.solve(*given[:2], earlier=given[2]),
             (z, status),
-            (equation, stage.previous, peak),
+            (equation, stage.previous, aids.peak),
             wait=newton.waits,
         )
-        return z, status, kept.after(healthy & ~converged, wasted)
+        return z, status, (healthy & ~converged, wasted)
 
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, eps, filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import choose, repeat_while, update_where, when_any
-from .equation import Equation, is_near_root, linearize, rounding, scales
+from .equation import Equation, Linearization, is_near_root, linearize, rounding, scales
 from .status import Status, flag
 
 _MAX_ITERATIONS = 100
@@ -76,55 +76,15 @@ class Newton(NamedTuple):
         self, state: _State, equation: Equation, guess: Array, earlier: Array, count: Any, last: Any
     ) -> _State:
         z, residual, peak, damping, _, by_updates, status = state
-        xp, tolerance = namespace(z), self.relative(z)
-        at = linearize(equation, z)
-        update = times_each(at.inverse, residual)
-        scale, noise = scales(z - update, at.reach), rounding(at.terms)
-        allowed = tolerance * scale + rounding(at.reach)
-        small = xp.all(xp.abs(update) <= allowed, axis=0)
-
-        trial = z - xp.where(small, 1.0, damping) * update
-        trial, new_residual = self._with_zero_roots(equation, trial, guess)
-        next_update = times_each(at.inverse, new_residual)
-        # The residual depends on the units of the equations. The next update does not.
-        better = _length(new_residual, residual, noise) < _length(residual, residual, noise)
-        unit = xp.where(allowed > 0, allowed, 1.0)
-        halved = 2 * largest_entries(next_update / unit) < largest_entries(update / unit)
-        better = better | (by_updates & halved)
-
-        # When no iteration is left, the next update may stand in for this one. And rounding inside
-        # a user's function is not among the terms, but shows as a stall.
-        size, stalled = largest_entries(next_update / unit), last | ~better
-        typical = equation.system.typical_size + largest_entries(guess)
-        negligible = largest_entries(update) <= tolerance * at.size + eps(z) ** 0.75 * typical
-        settled = small | (last & (size <= 1)) | (stalled & negligible)
-        inertia = 1.0 if equation.inertia is None else equation.inertia
-        # At a double root the residual never changes sign. It falls slowly, to nearly nothing.
-        double = small & (10 * xp.abs(new_residual) >= xp.abs(residual))
-        slack = noise + tolerance * inertia * scale + xp.where(double, rounding(peak), 0.0)
-        converged = is_near_root(
-            equation,
-            trial,
-            new_residual,
-            slack,
-            next_update,
-            size,
-            settled,
-            probed=settled,
-            wait=self.waits,
-        )
-        if earlier is not None:
-            lost = (xp.abs(update) <= allowed + rounding(earlier)) & (
-                xp.abs(residual) <= slack + tolerance * earlier
-            )
-            converged = converged | (stalled & xp.all(lost, axis=0))
-
-        exact, now_exact = (largest_entries(r) == 0 for r in (residual, new_residual))
+        xp, at = namespace(z), linearize(equation, z)
+        step = self._step(equation, at, state, guess)
+        converged = self._has_converged(equation, at, state, step, guess, earlier, last)
+        exact, now_exact = (largest_entries(r) == 0 for r in (residual, step.residual))
         converged = exact | (~at.singular & (converged | now_exact))
-        polished = xp.where(converged & ~now_exact, trial - next_update, trial)
-        moved = ~exact & (converged | better)
-        z, residual = choose(moved, (polished, new_residual), (z, residual))
-        given_up = last | ~xp.isfinite(largest_entries(update)) | (damping < _LEAST_DAMPING)
+        polished = xp.where(converged & ~now_exact, step.z - step.next_update, step.z)
+        moved = ~exact & (converged | step.better)
+        z, residual = choose(moved, (polished, step.residual), (z, residual))
+        given_up = last | ~xp.isfinite(largest_entries(step.update)) | (damping < _LEAST_DAMPING)
         status = flag(status, given_up & ~converged & at.singular, Status.SINGULAR)
         crawling = ~by_updates & ((damping < _CRAWLING_DAMPING) | (count >= _CRAWLING_ITERATIONS))
         damping = xp.where(moved, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4)
@@ -137,6 +97,51 @@ class Newton(NamedTuple):
             by_updates | crawling,
             flag(status, given_up & ~converged, Status.NEWTON_FAILED),
         )
+
+    def _step(self, equation: Equation, at: Linearization, state: _State, guess: Array) -> _Step:
+        xp, update = namespace(guess), times_each(at.inverse, state.residual)
+        scale = scales(state.z - update, at.reach)
+        allowed = self.relative(guess) * scale + rounding(at.reach)
+        small = xp.all(xp.abs(update) <= allowed, axis=0)
+        z = state.z - xp.where(small, 1.0, state.damping) * update
+        z, residual = self._with_zero_roots(equation, z, guess)
+        next_update, unit = times_each(at.inverse, residual), xp.where(allowed > 0, allowed, 1.0)
+        next_size = largest_entries(next_update / unit)
+        # The residual depends on the units of the equations. The next update does not.
+        new, old = (
+            _length(r, state.residual, rounding(at.terms)) for r in (residual, state.residual)
+        )
+        better = (new < old) | (state.by_updates & (2 * next_size < largest_entries(update / unit)))
+        return _Step(update, scale, allowed, small, z, residual, next_update, next_size, better)
+
+    def _has_converged(
+        self,
+        equation: Equation,
+        at: Linearization,
+        state: _State,
+        step: _Step,
+        guess: Array,
+        earlier: Array,
+        last: Any,
+    ) -> Array:
+        xp, tolerance, stalled = namespace(guess), self.relative(guess), last | ~step.better
+        # When no iteration is left, the next update may stand in for this one. And rounding inside
+        # a user's function is not among the terms, but shows as a stall.
+        typical = eps(guess) ** 0.75 * (equation.system.typical_size + largest_entries(guess))
+        negligible = largest_entries(step.update) <= tolerance * at.size + typical
+        settled = step.small | (last & (step.next_size <= 1)) | (stalled & negligible)
+        # At a double root the residual never changes sign. It falls slowly, to nearly nothing.
+        double = step.small & (10 * xp.abs(step.residual) >= xp.abs(state.residual))
+        inertia = 1.0 if equation.inertia is None else equation.inertia
+        slack = rounding(at.terms) + tolerance * inertia * step.scale
+        slack = slack + xp.where(double, rounding(state.peak), 0.0)
+        evidence = step.z, step.residual, slack, step.next_update, step.next_size
+        converged = is_near_root(equation, *evidence, settled, probed=settled, wait=self.waits)
+        if earlier is None:
+            return converged
+        lost = xp.abs(step.update) <= step.allowed + rounding(earlier)
+        lost = lost & (xp.abs(state.residual) <= slack + tolerance * earlier)
+        return converged | (stalled & xp.all(lost, axis=0))
 
     def _with_zero_roots(self, equation: Equation, z: Array, guess: Array) -> tuple[Array, Array]:
         """z and its residual. No relative test is met on the way to 0, so 0 itself is tried."""
@@ -160,6 +165,20 @@ class _State(NamedTuple):
     active: Array
     by_updates: Array  # whether a step may also be judged by the update that follows it
     status: Array
+
+
+class _Step(NamedTuple):
+    """A damped update, and what came of it."""
+
+    update: Array  # undamped
+    scale: Array
+    allowed: Array
+    small: Array  # whether the update is within what is allowed
+    z: Array
+    residual: Array
+    next_update: Array
+    next_size: Array  # in allowed errors
+    better: Array
 
 
 def _length(residual: Array, reference: Array, noise: Array) -> Array:

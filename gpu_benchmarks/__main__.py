@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pymor.core.logger import set_log_levels
 
-from wdeim._backend.arrays import BACKENDS
+from wdeim._backend.libraries import BACKENDS
 from wdeim._cli.inputs import start_backend
 
 from . import large, offline, online, report, stiff, syncs

@@ -1,11 +1,11 @@
 """One fixture runs the suite on every backend."""
 
 import collections
-import contextlib
 import os
 from dataclasses import dataclass
 
 import array_api_strict
+import cupy_stand_in
 import hypothesis
 import jax
 import matplotlib
@@ -16,6 +16,8 @@ import threadpoolctl
 
 from wdeim._backend.arrays import to_host
 
+# JAX would claim most of a GPU's memory in each test process.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 # The suite compiles thousands of tiny programs and runs each once.
@@ -57,6 +59,10 @@ class Backend:
         x = np.asarray(x)
         if x.dtype.kind in "fc":
             x = x.astype(np.promote_types(self.real, "c8") if x.dtype.kind == "c" else self.real)
+        if self.name.startswith("cupy"):
+            with self.device:
+                return self.xp.asarray(x)
+        x = x.copy() if self.name == "torch" else x
         return self.xp.asarray(x) if self.device is None else self.xp.asarray(x, device=self.device)
 
     def host(self, x):
@@ -71,30 +77,40 @@ class Backend:
         return x.astype(np.promote_types(x.dtype, np.float64))
 
 
-def gpu_is_present():
-    with contextlib.suppress(ImportError):
-        import cupy
-
-        return cupy.is_available()
-    return False
-
-
+HAS_GPU = cupy_stand_in.real_cupy is not None and cupy_stand_in.real_cupy.is_available()
 # Tests of one JAX precision share a process, and so their compiled operations.
 JAX = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("jax64", "jax32")]
+# Backends that share out the cases of a parametrized test.
+TEAMS = [("jax64", "jax32"), ("cupy64", "cupy32"), ("strict", "torch")]
 
 
-@pytest.fixture(params=["numpy", *JAX, "strict"] + ["cupy"] * gpu_is_present())
+@pytest.fixture
+def cupy():
+    """The stand-in. It cannot share a process with arrays of the real CuPy."""
+    if HAS_GPU:
+        pytest.skip("the real CuPy is in use")
+    with cupy_stand_in.installed() as module:
+        yield module
+
+
+@pytest.fixture(params=["numpy", *JAX, "cupy64", "cupy32", "strict", "torch"])
 def on(request):
     name = request.param
+    real = np.float32 if name.endswith("32") else np.float64
     if name == "numpy":
         yield Backend(name, np)
     elif name == "strict":
         yield Backend(name, array_api_strict, array_api_strict.Device("device1"))
-    elif name == "cupy":
-        yield Backend(name, __import__("cupy"))
-    else:
+    elif name == "torch":
+        yield Backend(name, pytest.importorskip("array_api_compat.torch", exc_type=ImportError))
+    elif name.startswith("jax"):
         with jax.enable_x64(name == "jax64"):
-            yield Backend(name, jax.numpy, real=np.float64 if name == "jax64" else np.float32)
+            yield Backend(name, jax.numpy, real=real)
+    else:
+        module = cupy_stand_in.real_cupy if HAS_GPU else request.getfixturevalue("cupy")
+        # The stand-in's arrays are on a GPU that is not the current one.
+        device = module.cuda.Device(0 if HAS_GPU else 1)
+        yield Backend(name, __import__("array_api_compat.cupy").cupy, device, real)
 
 
 @pytest.fixture
@@ -104,25 +120,26 @@ def rng():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--exhaustive", action="store_true", help="run every case in both JAX precisions"
+        "--matrix", action="store_true", help="run what the default leaves out: other backends"
     )
+    parser.addoption("--exhaustive", action="store_true", help="run every case on every backend")
 
 
 def pytest_collection_modifyitems(config, items):
-    """JAX compiles each operation anew for each case, so its two precisions take turns."""
     if config.getoption("exhaustive"):
         return
     kept, dropped, cases = [], [], collections.Counter()
     for item in items:
-        spec = getattr(item, "callspec", None)
-        backend = spec.params.get("on") if spec else None
-        if backend in ("jax64", "jax32") and len(spec.params) > 1:
-            cases[item.originalname, backend] += 1
-            # The parity of the bits does not follow any one parameter, as that of the count would.
-            turn = (cases[item.originalname, backend] - 1).bit_count() % 2
-            if turn != (backend == "jax32"):
-                dropped.append(item)
-                continue
-        kept.append(item)
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        backend = params.get("on", "numpy")
+        in_matrix = backend != "numpy" or item.get_closest_marker("matrix") is not None
+        wanted = in_matrix == config.getoption("matrix")
+        for team in TEAMS:
+            if backend in team and len(params) > 1:
+                cases[item.originalname, backend] += 1
+                # The parity of the bits follows no one parameter, as that of the count would.
+                turn = (cases[item.originalname, backend] - 1).bit_count() % 2
+                wanted &= turn == team.index(backend)
+        (kept if wanted else dropped).append(item)
     items[:] = kept
     config.hook.pytest_deselected(items=dropped)

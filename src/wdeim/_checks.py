@@ -13,27 +13,26 @@ from typing import Any
 import numpy as np
 
 from ._backend.arrays import (
-    Array,
     astype,
     floating,
-    is_device_array,
-    is_distributed,
     is_sparse,
-    is_stored,
     is_traced,
     known,
+    leader,
     lift,
     like,
     namespace,
     numpy_dtype,
     to_host,
 )
+from ._backend.autodiff import constant
 from ._backend.control import fused
-from ._backend.distributed import by_rows
-from ._backend.rows import map_rows, take_rows
+from ._backend.libraries import library_of
+from ._backend.rows import find_rows, rows_of
+from ._backend.types import Array
 
 
-def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array = None) -> Array:
+def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array | None = None) -> Array:
     """User data as a floating-point array of its own library, never modified.
 
     With `lazy`, stored and Dask matrices stay where they are. Lists and integers, which have no
@@ -49,11 +48,13 @@ def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array = None) -> Arr
                 f"drop those rows, or fill them with {name}.filled(value)"
             )
         x = x.data
-    untyped = not hasattr(x, "dtype")
-    if is_distributed(x) and not lazy:
+    untyped, rows = not hasattr(x, "dtype"), find_rows(x)
+    if rows and rows.is_remote and not lazy:
         raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
-    stays = is_distributed(x) or (lazy and is_stored(x))
-    if not (stays or is_device_array(x)):
+    stays = lazy and rows is not None and not rows.passes_are_cheap
+    if rows and stays:
+        x = rows.array
+    elif library_of(x).on_host:
         x = _from_sequence(x, name)
     dtype = numpy_dtype(x)
     if dtype.kind not in "biufc" and dtype.name != "bfloat16":
@@ -61,23 +62,27 @@ def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array = None) -> Arr
     if np.finfo(floating(dtype)).bits > 64:
         raise TypeError(f"{name} has dtype {dtype}, which LAPACK lacks; cast it to double")
     if stays:
-        return by_rows(x) if is_distributed(x) else x
+        return x
     x = lift(astype(x, floating(dtype)))
-    adopts = fit is not None and (untyped or dtype.kind in "biu") and not is_device_array(x)
+    adopts = fit is not None and (untyped or dtype.kind in "biu") and library_of(x).on_host
     return like(x, fit) if adopts else x
 
 
 def _from_sequence(x: Any, name: str) -> Array:
-    if isinstance(x, list | tuple) and any(is_device_array(item) for item in x):
-        return namespace(*x).stack([like(as_array(i, name), _first_on_device(x)) for i in x])
+    if isinstance(x, list | tuple) and namespace(*x) is not np:
+        return namespace(*x).stack([like(as_array(item, name), leader(*x)) for item in x])
+    if hasattr(x, "to_numpy") and hasattr(x, "dtypes"):
+        # pandas gives objects for its nullable types. A missing value is then reported as NaN.
+        dtypes = [x.dtypes] if x.ndim == 1 else list(x.dtypes)
+        plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+        if all(d.kind in "biuf" for d in plain) and not all(
+            isinstance(d, np.dtype) for d in dtypes
+        ):
+            return x.to_numpy(floating(np.result_type(*plain)), na_value=np.nan)
     try:
         return np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give every row the same length") from error
-
-
-def _first_on_device(items: Any) -> Array:
-    return next(item for item in items if is_device_array(item))
 
 
 def as_matrix(x: Any, name: str, *, lazy: bool = False) -> Array:
@@ -116,18 +121,17 @@ def require_finite(x: Array, name: str) -> None:
     if is_traced(x):
         return
     xp = namespace(x)
-    if is_distributed(x) or is_stored(x):
-        if len(x.shape) != 2:
-            x = x.reshape(-1, 1)
-        bad_rows = np.flatnonzero(~map_rows(_finite_rows, x))
+    if not rows_of(x).passes_are_cheap:
+        rows = rows_of(x if len(x.shape) == 2 else x.reshape(-1, 1))
+        bad_rows = np.flatnonzero(~rows.map(_finite_rows))
         if not bad_rows.size:
             return
-        row = take_rows(x, bad_rows[:1])[0]
+        row = rows.take(bad_rows[:1])[0]
         where = int(bad_rows[0]), int(np.argmin(np.isfinite(row)))
         raise _not_finite(name, row[where[1]], where)
     if not known(_has_non_finite(x)):
         return
-    flat = xp.reshape(x, (-1,))
+    flat = xp.reshape(constant(x), (-1,))
     first = int(to_host(xp.argmin(xp.astype(xp.isfinite(flat), xp.int8))))
     raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape))
 

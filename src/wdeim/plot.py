@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._backend.arrays import optional_import, to_host
+from ._backend.arrays import to_host
+from ._backend.libraries.standard import optional_import
 from ._checks import as_indices, as_matrix, require_type
 from ._interpolation.deim import deim
 from ._interpolation.interpolant import Interpolant

@@ -7,31 +7,34 @@ import math
 import operator
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, is_array, is_jax, is_traced, namespace
-from .control import full_precision
+from .arrays import is_array, namespace
+from .entrance import entrance
+from .libraries import JAX, library_of
 from .linalg import accumulate, identity, solve_each
+from .types import Array
+
+Tree = TypeVar("Tree")
 
 
-def constant(tree: Any) -> Any:
-    """The same values, through which no derivative flows."""
-    if "jax" not in sys.modules or tree is None or type(tree) in (float, np.ndarray):
-        return tree
-    jax = sys.modules["jax"]
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+def constant(tree: Tree) -> Tree:
+    """The same values, through which no derivative flows. Only JAX's may be in containers."""
+    if "jax" in sys.modules and not (tree is None or type(tree) in (float, np.ndarray)):
+        return JAX.module.tree.map(lambda x: library_of(x).constant(x), tree)
+    return library_of(tree).constant(tree)  # type: ignore[arg-type, return-value]
 
 
 def jvp(function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    return sys.modules["jax"].jvp(function, primals, tangents)
+    return JAX.module.jvp(function, primals, tangents)
 
 
 def with_derivative(function: Any, rule: Any) -> Any:
     """`function` with `rule(primals, tangents) -> (result, tangent)` as its derivative."""
-    wrapped = sys.modules["jax"].custom_jvp(function)
-    wrapped.defjvp(full_precision(rule))
+    wrapped = JAX.module.custom_jvp(function)
+    wrapped.defjvp(entrance(rule))
     return wrapped
 
 
@@ -49,14 +52,14 @@ def with_member_derivatives(
     `retrace` gives the same values in a way that can be differentiated; if `smooth`, so does
     `solve`. The arrays in `columns` hold a member in each column.
     """
-    if not is_jax(columns[0]):
+    if library_of(columns[0]) is not JAX:
         return solve(shared, columns)
-    jax = sys.modules["jax"]
+    jax = JAX.module
     xp, zero = jax.numpy, jax.custom_derivatives.SymbolicZero
     arrays, rebuild = split_arrays(shared)
     function = jax.custom_jvp(lambda arrays, columns: solve(rebuild(arrays), columns))
 
-    @full_precision
+    @entrance
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, structure = jax.tree.flatten(primals)
         moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, zero)}
@@ -99,11 +102,11 @@ def multiplier(*matrices: Array) -> Callable[..., Array]:
     transposed left operand, which is what a gradient asks for. So the transpose is made once,
     here, and the derivative is written in it.
     """
-    if type(matrices[0]) is np.ndarray or not is_jax(matrices[0]):
+    if type(matrices[0]) is np.ndarray or library_of(matrices[0]) is not JAX:
         return lambda *operands: functools.reduce(
             accumulate, map(operator.matmul, matrices, operands)
         )
-    jax = sys.modules["jax"]
+    jax = JAX.module
     wide = jax.numpy.concat(matrices, axis=1)
     transposed = jax.lax.optimization_barrier(wide.T)
     return lambda *operands: _product()(wide, transposed, jax.numpy.concat(operands))
@@ -111,10 +114,10 @@ def multiplier(*matrices: Array) -> Callable[..., Array]:
 
 @functools.cache
 def _product() -> Any:
-    jax = sys.modules["jax"]
+    jax = JAX.module
     product = jax.custom_jvp(lambda matrix, transposed, x: matrix @ x)
 
-    @full_precision
+    @entrance
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (_, transposed, x), (d_matrix, _, d_x) = primals, tangents
         result, terms = product(*primals), []
@@ -128,9 +131,9 @@ def _product() -> Any:
     return product
 
 
-def checkpoint(function: Any, *, staged: bool) -> Any:
+def checkpoint(function: Callable[..., Tree], *, on: Array) -> Callable[..., Tree]:
     """Recompute the function's intermediates on the way back, instead of storing them."""
-    return sys.modules["jax"].checkpoint(function, prevent_cse=False) if staged else function
+    return JAX.module.checkpoint(function, prevent_cse=False) if library_of(on) is JAX else function
 
 
 def counted_loop(count: Array, limit: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
@@ -139,7 +142,7 @@ def counted_loop(count: Array, limit: int, body: Callable[[Array, Any], Any], st
     It stores about 2√limit states. Under `vmap` the count is the largest one, so a pass beyond
     a member's own count must change nothing.
     """
-    jax, length = sys.modules["jax"], math.isqrt(limit) + 1
+    jax, length = JAX.module, math.isqrt(limit) + 1
     count = _largest_under_vmap()(count)
 
     def loop(first: Any, stride: int, inner: Any, state: Any) -> Any:
@@ -156,7 +159,7 @@ def counted_loop(count: Array, limit: int, body: Callable[[Array, Any], Any], st
 @functools.cache
 def _largest_under_vmap() -> Any:
     """The identity; but a condition that `vmap` had batched would run both of its branches."""
-    largest = sys.modules["jax"].custom_batching.custom_vmap(lambda x: x)
+    largest = JAX.module.custom_batching.custom_vmap(lambda x: x)
     largest.def_vmap(lambda size, batched, x: (largest(x.max()), False))
     return largest
 
@@ -164,14 +167,14 @@ def _largest_under_vmap() -> Any:
 def for_each_unit(function: Callable[[Array], Array], x: Array) -> Array:
     """The stack of `function(e)` over the unit vectors e along the first of three axes of x."""
     units = identity(x.shape[0], x)[:, :, None, None]
-    if is_jax(x):
-        return sys.modules["jax"].vmap(function)(units)
+    if library_of(x) is JAX:
+        return JAX.module.vmap(function)(units)
     return namespace(x).stack([function(units[j, ...]) for j in range(x.shape[0])])
 
 
 def exact_slopes(function: Callable[[Array], Array], x: Array) -> Array:
     """The derivatives of a JAX function along each unit vector of `for_each_unit`."""
-    linear = sys.modules["jax"].linearize(function, x)[1]
+    linear = JAX.module.linearize(function, x)[1]
     return for_each_unit(lambda unit: linear(namespace(x).broadcast_to(unit, x.shape)), x)
 
 
@@ -179,16 +182,16 @@ def implicit_root(
     residual: Callable[[Array], Array], guess: Array, solve: Callable[[Array], Array]
 ) -> Array:
     """`solve(guess)`, differentiated through residual = 0 and not through the iterations."""
-    if not is_jax(guess):
+    if library_of(guess) is not JAX:
         return solve(guess)
 
-    @full_precision
+    @entrance
     def solve_linearized(linear: Any, right_side: Array) -> Array:
         xp = namespace(guess)
         slopes = exact_slopes(lambda y: linear(y[:, 0]), xp.zeros_like(guess)[:, None])
         return solve_each(xp.permute_dims(slopes, (2, 1, 0)), right_side.T[:, :, None])[:, :, 0].T
 
-    custom_root = sys.modules["jax"].lax.custom_root
+    custom_root = JAX.module.lax.custom_root
     return custom_root(residual, guess, lambda _, start: solve(start), solve_linearized)
 
 
@@ -203,7 +206,7 @@ def _compiler() -> Any:
     def run(function: Any, rebuild: _Rebuild, arrays: list[Array]) -> Any:
         return function(*rebuild(arrays))
 
-    return sys.modules["jax"].jit(run, static_argnums=(0, 1))
+    return JAX.module.jit(run, static_argnums=(0, 1))
 
 
 class _Rebuild(tuple[Any, tuple[Any, ...]]):
@@ -221,6 +224,6 @@ def is_operand(x: object) -> bool:
 
 
 def split_arrays(tree: Any) -> tuple[list[Array], _Rebuild]:
-    leaves, structure = sys.modules["jax"].tree.flatten(tree)
+    leaves, structure = JAX.module.tree.flatten(tree)
     others = tuple(None if is_operand(x) else x for x in leaves)
     return list(filter(is_operand, leaves)), _Rebuild((structure, others))

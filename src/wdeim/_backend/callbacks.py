@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import enum
-import sys
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
-from .arrays import Array, astype, copied, eps, is_array, is_jax, like, namespace, numpy_dtype
+from .arrays import astype, copied, eps, is_array, like, namespace, numpy_dtype
+from .libraries import JAX, library_of
+from .types import Array
 
 
 class Role(enum.Enum):
@@ -35,14 +36,14 @@ def call_each(name: str, function: Any, arguments: Arguments, reference: Array) 
     width = width_of(arguments)
     if width == 1:
         return call_member(function, arguments, 0, reference)[..., None]
-    if is_jax(reference):
+    if library_of(reference) is JAX:
         # Arguments that are shared need not be arrays, so they stay out of vmap's sight.
         def one(varying: list[Array]) -> Array:
             values = (x if y is None else y for (x, _), y in zip(arguments, varying, strict=True))
             return as_result(function(*values), reference)
 
         varying = [x if varies(x, role) else None for x, role in arguments]
-        return sys.modules["jax"].vmap(one, -1, -1)(varying)
+        return JAX.module.vmap(one, -1, -1)(varying)
     members = [copied(call_member(function, arguments, i, reference)) for i in range(width)]
     return namespace(reference).stack(members, axis=-1)
 

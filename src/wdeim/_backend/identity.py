@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import is_jax, is_traced
+from .arrays import is_traced
+from .libraries import JAX, library_of
 
 _PLAIN = (type(None), bool, int, str, bytes)
 _LIBRARIES = ("jax", "math", "numpy", "scipy")
@@ -61,7 +62,7 @@ def _state(value: Any, seen: set[int]) -> Any:
         return kind, value if kind in _PLAIN else repr(value)
     if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
         return value.dtype, value.shape, value.tobytes()
-    if is_jax(value) and not is_traced(value):
+    if library_of(value) is JAX and not is_traced(value):
         return ByIdentity(value)
     if kind is ByIdentity:
         return _state(value.function, seen)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, copied, eps, is_array, is_device_array, is_jax, like, namespace, to_host
+from .arrays import copied, eps, is_array, like, namespace, to_host
+from .autodiff import constant
 from .callbacks import (
     Arguments,
     Role,
@@ -26,6 +27,8 @@ from .callbacks import (
     varies,
     width_of,
 )
+from .libraries import JAX, library_of
+from .types import Array
 
 Result = TypeVar("Result")
 # Checking all members costs several calls, so it is done for one call in this many.
@@ -47,7 +50,7 @@ class Batcher:
         self._functions: dict[str, _Batched] = {}
 
     def __call__(self, name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
-        if width_of(arguments) == 1 or is_jax(reference):
+        if width_of(arguments) == 1 or library_of(reference) is JAX:
             return call_each(name, function, arguments, reference)
         if name not in self._functions:
             self._functions[name] = _Batched(function)
@@ -93,7 +96,7 @@ class _Batched:
 
     def __call__(self, arguments: Arguments, reference: Array) -> Array:
         self._calls += 1
-        on_device = is_device_array(reference)
+        on_device = not library_of(reference).on_host
         if self._calls == 2:
             # A single call is checked as it is. Only a run needs to know about other arguments.
             self._try_out(arguments, reference)
@@ -143,7 +146,7 @@ class _Batched:
     def _note(self, arguments: Arguments, alone: Array, together: Array) -> None:
         if alone.shape != together.shape:
             raise self._reject()
-        self._open.append(_Check(arguments, alone, copied(together)))
+        self._open.append(_Check(arguments, constant(alone), copied(constant(together))))
 
     def _survey(self, arguments: Arguments, reference: Array) -> Array:
         """The result, checked for the member that changes most when the batch is halved."""
@@ -205,7 +208,7 @@ class _Batched:
         shaken = map_varying(
             lambda x: x * like(1 + relative * rng.uniform(-1, 1, x.shape), x), check.arguments
         )
-        moved = to_host(call_member(self.function, shaken, 0, check.alone))
+        moved = to_host(constant(call_member(self.function, shaken, 0, check.alone)))
         return bool(difference <= abs(moved[finite] - alone[finite]).max(initial=0))
 
 

@@ -1,32 +1,17 @@
-"""Dense operations in a portable form, with native shortcuts where a library has a faster one."""
+"""Dense operations. Where a library has a faster way, it is in that library's module."""
 
 from __future__ import annotations
 
-import contextlib
-import sys
-from typing import Any
-
-import array_api_extra as xpx
 import numpy as np
-import scipy.linalg
 
-from .arrays import (
-    Array,
-    astype,
-    is_complex,
-    is_cupy,
-    is_in_host_memory,
-    is_jax,
-    like,
-    namespace,
-    numpy_dtype,
-    place,
-)
-from .control import fused, with_host_blas
+from .arrays import astype, is_complex, like, namespace, numpy_dtype, place
+from .control import fused
+from .libraries import library_of
+from .types import Array, Scalar
 
 
 def conj(x: Array) -> Array:
-    return namespace(x).conj(x) if is_complex(x) else x
+    return library_of(x).conj(x)
 
 
 def real(x: Array) -> Array:
@@ -43,69 +28,56 @@ def hermitian_part(x: Array) -> Array:
 
 
 def abs2(x: Array) -> Array:
-    if is_complex(x):
-        xp = namespace(x)
-        return xp.real(x) ** 2 + xp.imag(x) ** 2
-    return x * x
+    return library_of(x).abs2(x)
 
 
 @fused
 def squared_row_norms(x: Array) -> Array:
-    if type(x) is np.ndarray and not is_complex(x):
-        return np.einsum("ij,ij->i", x, x)
-    return namespace(x).sum(abs2(x), axis=1)
+    return library_of(x).squared_row_norms(x)
 
 
-@with_host_blas
+def squared_lengths(x: Array) -> Array:
+    """The squared norm of each column, as a constant."""
+    return library_of(x).squared_lengths(x)
+
+
+def largest_entries(x: Array) -> Array:
+    """The largest magnitude in each column, as a constant."""
+    return library_of(x).largest_entries(x)
+
+
+def largest(values: Array, count: int) -> Array:
+    """Indices of the `count` largest entries of a vector, in no particular order."""
+    view = library_of(values).host_view(values)
+    values = values if view is None else view
+    return library_of(values).largest(values, count)
+
+
 @fused
 def adjoint_times(a: Array, b: Array) -> Array:
     """aᴴb, without a transposed copy of a tall `a`."""
-    if is_jax(a):
-        return namespace(a).tensordot(conj(a), b, axes=(0, 0))
-    return adjoint(a) @ b
+    return library_of(a).adjoint_times(a, b)
 
 
 def thin_product(a: Array, b: Array) -> Array:
     """a @ b for a tall `a` and a `b` with few columns."""
-    if type(a) is np.ndarray:
-        # OpenBLAS is a third faster when the long side of the result is the contiguous one.
-        return (b.T @ a.T).T
-    return a @ b
+    return library_of(a).thin_product(a, b)
 
 
 def r_factor(a: Array) -> Array:
     """The triangular factor of a Householder QR."""
-    if is_cupy(a):
-        return sys.modules["cupy"].linalg.qr(a, mode="r")
-    if isinstance(a, np.ndarray) or is_jax(a):
-        return namespace(a).linalg.qr(a, mode="r")
-    return namespace(a).linalg.qr(a)[1]
+    return library_of(a).r_factor(a)
 
 
 def cholesky(a: Array) -> Array:
     """The lower factor; all NaN, on every backend, if `a` is not positive definite."""
-    # CuPy only reports failure inside errstate.
-    report = __import__("cupyx").errstate(linalg="raise") if is_cupy(a) else None
-    try:
-        with report or contextlib.nullcontext():
-            return namespace(a).linalg.cholesky(a)
-    except np.linalg.LinAlgError:
-        return a * float("nan")
+    return library_of(a).cholesky(a)
 
 
 def solve_triangular(a: Array, b: Array, *, lower: bool) -> Array:
     # CuPy would cast b to the type of a.
     dtype = np.result_type(numpy_dtype(a), numpy_dtype(b))
-    a, b = astype(a, dtype), astype(b, dtype)
-    if isinstance(a, np.ndarray):
-        return scipy.linalg.solve_triangular(a, b, lower=lower, check_finite=False)
-    if is_jax(a):
-        return sys.modules["jax"].scipy.linalg.solve_triangular(a, b, lower=lower)
-    if is_cupy(a):
-        from cupyx.scipy.linalg import solve_triangular as on_device
-
-        return on_device(a, b, lower=lower)
-    return namespace(a).linalg.solve(a, b)
+    return library_of(a).solve_triangular(astype(a, dtype), astype(b, dtype), lower)
 
 
 def solve_each(matrices: Array, right_sides: Array) -> Array:
@@ -113,7 +85,7 @@ def solve_each(matrices: Array, right_sides: Array) -> Array:
     xp = namespace(matrices)
     try:
         return xp.linalg.solve(matrices, right_sides)
-    except np.linalg.LinAlgError:
+    except library_of(matrices).linalg_error():
         singular = (xp.linalg.slogdet(matrices)[0] == 0)[:, None, None]
         regular = xp.where(singular, identity(matrices.shape[-1], matrices), matrices)
         return xp.where(singular, float("nan"), xp.linalg.solve(regular, right_sides))
@@ -133,9 +105,7 @@ def times_each(matrices: Array, x: Array) -> Array:
         return matrices @ x
     if matrices.shape[0] == 1:
         return matrices[0, ...] @ x
-    products = (matrices @ x.T[:, :, None])[:, :, 0].T
-    # NumPy is slow on operands of unlike memory order.
-    return np.ascontiguousarray(products) if type(products) is np.ndarray else products
+    return library_of(x).row_major((matrices @ x.T[:, :, None])[:, :, 0].T)
 
 
 def accumulate(total: Array, term: Array) -> Array:
@@ -146,75 +116,24 @@ def accumulate(total: Array, term: Array) -> Array:
     return total
 
 
-def plus_times(x: Array, factor: Any, y: Array) -> Array:
+def plus_times(x: Array, factor: Scalar, y: Array) -> Array:
     """x + factor·y, in one new array of y's shape and type."""
     result = factor * y
     result += x
     return result
 
 
-def squared_lengths(x: Array) -> Array:
-    """The squared norm of each column, as a constant."""
-    if type(x) is np.ndarray and x.dtype.kind == "f":
-        return np.einsum("ij,ij->j", x, x)
-    return _fused_reduction("add", abs2(x)) if is_jax(x) else namespace(x).sum(abs2(x), axis=0)
-
-
-def largest_entries(x: Array) -> Array:
-    """The largest magnitude in each column, as a constant."""
-    if type(x) is np.ndarray:
-        return abs(x).max(axis=0)
-    xp = namespace(x)
-    return _fused_reduction("max", xp.abs(x)) if is_jax(x) else xp.max(xp.abs(x), axis=0)
-
-
-def _fused_reduction(name: str, sizes: Array) -> Array:
-    """On a CPU, XLA hands a plain reduction to a thread pool, which costs more than a small one.
-
-    The needless `abs` keeps it in one loop with the operations before it.
-    """
-    lax = sys.modules["jax"].lax
-    operation = getattr(lax, name)
-    return lax.reduce(
-        lax.stop_gradient(sizes),
-        np.zeros((), sizes.dtype),
-        lambda x, y: operation(lax.abs(x), y),
-        (0,),
-    )
-
-
 def identity(size: int, reference: Array) -> Array:
     """The identity matrix with the type of `reference`, made on its device."""
-    xp = namespace(reference)
-    if is_jax(reference):
-        return xp.eye(size, dtype=reference.dtype)
-    return xp.eye(size, dtype=reference.dtype, device=reference.device)
-
-
-def largest(values: Array, count: int) -> Array:
-    """Indices of the `count` largest entries of a vector, in no particular order."""
-    if is_in_host_memory(values):
-        # XLA would sort the whole vector on a CPU.
-        values = np.asarray(values)
-    if is_jax(values):
-        return sys.modules["jax"].lax.top_k(values, count)[1]
-    start = values.shape[0] - count
-    return xpx.argpartition(values, start)[start:]
+    beside = library_of(reference).beside(reference)
+    return namespace(reference).eye(size, dtype=reference.dtype, **beside)
 
 
 def lu_pivots(a: Array) -> Array:
     """The rows that Gaussian elimination with partial pivoting picks in a tall matrix."""
-    count = a.shape[1]
-    if is_jax(a) and not is_complex(a):
-        return sys.modules["jax"].lax.linalg.lu(a)[2][:count]
     # For complex matrices LAPACK compares |re| + |im|, which is another rule.
-    if isinstance(a, np.ndarray) and not is_complex(a):
-        order = np.arange(a.shape[0])
-        swaps = scipy.linalg.get_lapack_funcs("getrf", (a,))(a)[1]
-        for step, other in enumerate(swaps):
-            order[[step, other]] = order[[other, step]]
-        return order[:count]
-    return portable_lu_pivots(a)
+    pivots = None if is_complex(a) else library_of(a).lu_pivots(a)
+    return portable_lu_pivots(a) if pivots is None else pivots
 
 
 def portable_lu_pivots(a: Array) -> Array:
@@ -229,7 +148,9 @@ def portable_lu_pivots(a: Array) -> Array:
 
 
 @fused
-def _eliminate_column(a: Array, combinations: Array, free: Array, position: Array) -> Any:
+def _eliminate_column(
+    a: Array, combinations: Array, free: Array, position: Array
+) -> tuple[Array, Array, Array]:
     """Pivot in a @ combinations[:, 0], and move that column, now zero, to the back."""
     xp = namespace(a)
     pivot = xp.reshape(xp.argmax(xp.where(free > 0, xp.abs(a @ combinations[:, 0]), -1.0)), (1,))

@@ -7,13 +7,12 @@ that have a method `select(members)`.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
-from .arrays import Array, copied, is_cupy, is_device_array, is_jax, namespace, on_gpu, to_host
+from .arrays import copied, namespace, to_host
+from .libraries import JAX, library_of
+from .types import Array, Count
 
 Tree = TypeVar("Tree")
 Context = TypeVar("Context")
@@ -56,25 +55,12 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 def take_along(x: Array, indices: Array, axis: int) -> Array:
     """`take`, for indices that are known to be in range."""
-    options = {"mode": "clip"} if is_jax(x) else {}
-    return namespace(x).take(x, indices, axis=axis, **options)
+    return library_of(x).take_along(x, indices, axis)
 
 
 def put_along(x: Array, indices: Array, values: Array, axis: int) -> Array:
     """The reverse of `take_along`, in an array that the caller owns."""
-    index = (slice(None),) * axis + (indices,)
-    if is_jax(x):
-        return x.at[index].set(values, mode="promise_in_bounds")
-    if isinstance(x, np.ndarray) or is_cupy(x):
-        x[index] = values
-        return x
-    # The array API standard cannot assign by index.
-    xp = namespace(x)
-    order, places = xp.argsort(indices), xp.arange(x.shape[axis], device=x.device)
-    found = xp.searchsorted(xp.take(indices, order), places)
-    source = xp.take(order, xp.where(found < indices.shape[0], found, 0))
-    hit = xp.reshape(xp.take(indices, source) == places, (-1, *[1] * (x.ndim - axis - 1)))
-    return xp.where(hit, xp.take(values, source, axis=axis), x)
+    return library_of(x).put_along(x, indices, values, axis)
 
 
 def for_groups(needed: Array, body: Callable[[Array, Tree], Tree], tree: Tree, width: int) -> Tree:
@@ -83,7 +69,7 @@ def for_groups(needed: Array, body: Callable[[Array, Tree], Tree], tree: Tree, w
     A compiled program fills up the last group by repeating a member.
     """
     xp = namespace(needed)
-    if not is_jax(needed):
+    if library_of(needed) is not JAX:
         members = xp.nonzero(needed)[0]
         count = members.shape[0]
         groups = -(-count // width)
@@ -98,7 +84,7 @@ def for_groups(needed: Array, body: Callable[[Array, Tree], Tree], tree: Tree, w
             take_along(members, xp.minimum(i * width + xp.arange(width), count - 1), 0), tree
         )
 
-    return sys.modules["jax"].lax.fori_loop(0, -(-count // width), group, tree)
+    return JAX.module.lax.fori_loop(0, -(-count // width), group, tree)
 
 
 def update_where(
@@ -123,11 +109,11 @@ def update_where(
     def on_some(members: Array, tree: Tree) -> Tree:
         return put_members(tree, members, update(*take_members((tree, context), members)))
 
-    if is_jax(needed):
-        if on_gpu(needed) or batch <= _GROUP:
+    if library_of(needed) is JAX:
+        if JAX.on_gpu(needed) or batch <= _GROUP:
             return when_any(needed, on_all, tree) if costly else on_all()
         return for_groups(needed, on_some, tree, _GROUP)
-    if is_device_array(needed) and not wait:
+    if not (wait or library_of(needed).on_host):
         return on_all()
     members = xp.nonzero(needed)[0]
     if members.shape[0] in (0, batch):
@@ -137,14 +123,14 @@ def update_where(
 
 def when_any(needed: Array, work: Callable[[], Tree], default: Tree, *, wait: bool = True) -> Tree:
     """`work()`, or `default` if no member needs it. For those that do not, the two are equal."""
-    if is_jax(needed):
-        return sys.modules["jax"].lax.cond(needed.any(), work, lambda: default)
+    if library_of(needed) is JAX:
+        return JAX.module.lax.cond(needed.any(), work, lambda: default)
     return work() if _any(needed, wait) else default
 
 
 def repeat_while(
     needed: Callable[[Tree], Array],
-    body: Callable[[Any, Tree], Tree],
+    body: Callable[[Count, Tree], Tree],
     tree: Tree,
     limit: int,
     *,
@@ -152,8 +138,8 @@ def repeat_while(
 ) -> Tree:
     """`tree = body(count, tree)` while any member needs it, and at most `limit` times."""
     first = needed(tree)
-    if is_jax(first):
-        return sys.modules["jax"].lax.while_loop(
+    if library_of(first) is JAX:
+        return JAX.module.lax.while_loop(
             lambda state: (state[0] < limit) & needed(state[1]).any(),
             lambda state: (state[0] + 1, body(*state)),
             (0, tree),
@@ -166,8 +152,8 @@ def repeat_while(
 
 
 def _any(needed: Array, wait: bool) -> bool:
-    if not is_device_array(needed):
-        return needed.any()
+    if library_of(needed).on_host:
+        return bool(needed.any())
     return not wait or bool(to_host(namespace(needed).any(needed)))
 
 

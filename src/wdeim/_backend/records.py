@@ -10,7 +10,8 @@ from typing import Any, Self, dataclass_transform
 
 import numpy as np
 
-from .arrays import Array, convert, is_array
+from .arrays import convert, is_array
+from .types import Array
 
 _unregistered: list[type[Record]] = []
 _PRECISIONS = {None: None, "single": np.dtype(np.float32), "double": np.dtype(np.float64)}

@@ -2,53 +2,65 @@
 
 from __future__ import annotations
 
-import contextlib
-import sys
-from typing import Any
+from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
 
-from .arrays import (
-    Array,
-    is_device_array,
-    is_jax,
-    is_traced,
-    like,
-    location,
-    namespace,
-    precision,
-    with_precision,
-)
+from .arrays import like, location, namespace, precision, with_precision
 from .control import fused
+from .libraries import library_of
+from .types import Array, HostArray, Sparse
 
+# Each gather is a launch, or an operation to compile. So wide slabs take several rows at once.
 _GATHERS_PER_SLAB = 16
+# For fewer rows than this, the loop over the columns costs more than it saves.
+_COLUMNWISE_ROWS = 2000
+# The columns and values of rows of similar length, as (width, rows) tables; and where each row is.
+Slabs = tuple[list[tuple[Array, Array]], Array | None]
 
 
 class SparseMatrix:
     """A SciPy matrix that remembers its copies on devices."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Sparse) -> None:
         self.host = matrix
-        self._on_device: dict[tuple[str, ...], Any] = {}
+        self._on_device: dict[tuple[str, ...], Slabs] = {}
+        self._pieces: dict[int, list[tuple[slice, SparseMatrix]]] = {}
 
     def __matmul__(self, x: Array) -> Array:
-        if not is_device_array(x):
-            return host_product(self.host, x)
-        key = ("traced", precision(x).name) if is_traced(x) else location(x)
+        if library_of(x).on_host:
+            return _host_product(self.host, np.asarray(x))
+        return _fused_product(x, self._beside(x))
+
+    def times_gathered(self, gather: Callable[[Array], Array], reference: Array) -> Array:
+        """The product with a matrix beside `reference`, of which `gather` gives any rows."""
+        return _slab_product(gather, self._beside(reference))
+
+    def pieces(self, height: int) -> list[tuple[slice, SparseMatrix]]:
+        """Blocks of rows whose products gather no more than about `height` rows at once."""
+        if height not in self._pieces:
+            matrix = self.host.tocsr()
+            load = np.cumsum(np.maximum(np.diff(matrix.indptr), _GATHERS_PER_SLAB)) - 1
+            starts = np.unique(load // (_GATHERS_PER_SLAB * height), return_index=True)[1].tolist()
+            ranges = (slice(*edges) for edges in pairwise([*starts, len(load)]))
+            self._pieces[height] = [(rows, SparseMatrix(matrix[rows])) for rows in ranges]
+        return self._pieces[height]
+
+    def _beside(self, x: Array) -> Slabs:
+        key = location(x)
         if key not in self._on_device:
-            # Under jit the copies must be made as concrete arrays, or they could not be kept.
-            concrete = sys.modules["jax"].ensure_compile_time_eval if is_jax(x) else None
             slabs, order = _slabs(self.host.tocsr())
-            with (concrete or contextlib.nullcontext)():
+            with library_of(x).at_once():
                 placed = [(like(columns, x), like(values, x)) for columns, values in slabs]
                 self._on_device[key] = placed, like(order, x)
-        return _slab_product(x, *self._on_device[key])
+        return self._on_device[key]
 
 
-def host_product(matrix: Any, x: Array) -> Array:
+def _host_product(matrix: Sparse, x: HostArray) -> Array:
     matrix = with_precision(matrix, precision(x))
-    if x.ndim == 2 and x.strides[0] < x.strides[1] and len(x) > 2000:
+    if x.ndim == 2 and x.strides[0] < x.strides[1] and len(x) > _COLUMNWISE_ROWS:
         # SciPy would first make a row-major copy of x, which takes longer than the product.
         result = np.empty((matrix.shape[0], x.shape[1]), np.result_type(matrix.dtype, x.dtype), "F")
         for j, column in enumerate(x.T):
@@ -57,7 +69,7 @@ def host_product(matrix: Any, x: Array) -> Array:
     return matrix @ x
 
 
-def halo(matrix: Any, rows: slice) -> tuple[Any, Any, Any]:
+def halo(matrix: Sparse, rows: slice) -> tuple[slice | HostArray, Sparse, slice]:
     """What a block of rows of a square CSR matrix reads.
 
     Returns the needed rows (the block's own included), the block's piece of the matrix with its
@@ -66,7 +78,7 @@ def halo(matrix: Any, rows: slice) -> tuple[Any, Any, Any]:
     piece = matrix[rows]
     first = int(piece.indices.min(initial=rows.start))
     last = int(piece.indices.max(initial=rows.stop - 1))
-    needed: Any
+    needed: slice | HostArray
     if last - first < 2 * (rows.stop - rows.start):
         needed, count = slice(first, last + 1), last + 1 - first
         columns, start = piece.indices - first, rows.start - first
@@ -80,7 +92,7 @@ def halo(matrix: Any, rows: slice) -> tuple[Any, Any, Any]:
     return needed, renumbered, slice(int(start), int(start) + piece.shape[0])
 
 
-def padded_rows(matrix: Any, filler: int) -> tuple[Array, Array]:
+def padded_rows(matrix: Sparse, filler: int) -> tuple[HostArray, HostArray]:
     """Column indices and values of a CSR matrix as two (rows, longest row) tables."""
     counts = np.diff(matrix.indptr)
     used = np.arange(max(counts.max(initial=0), 1)) < counts[:, None]
@@ -90,7 +102,7 @@ def padded_rows(matrix: Any, filler: int) -> tuple[Array, Array]:
     return columns, values
 
 
-def _slabs(matrix: Any) -> tuple[list[tuple[Array, Array]], Array]:
+def _slabs(matrix: Sparse) -> Slabs:
     """Group rows of similar length, so that padding at most doubles the long ones."""
     groups = np.ceil(np.log2(np.maximum(np.diff(matrix.indptr), _GATHERS_PER_SLAB)))
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
@@ -100,17 +112,22 @@ def _slabs(matrix: Any) -> tuple[list[tuple[Array, Array]], Array]:
 
 
 @fused
-def _slab_product(x: Array, slabs: list[tuple[Array, Array]], order: Array) -> Array:
-    xp = namespace(x)
-    parts = []
-    for columns, values in slabs:
+def _fused_product(x: Array, slabs: Slabs) -> Array:
+    return _slab_product(lambda rows: namespace(x).take(x, rows, axis=0), slabs)
+
+
+def _slab_product(gather: Callable[[Array], Array], slabs: Slabs) -> Array:
+    tables, order = slabs
+    xp, parts = namespace(tables[0][0]), []
+    for columns, values in tables:
         width, height = columns.shape
         step = -(-width // _GATHERS_PER_SLAB)
-        total = 0
+        total = None
         for start in range(0, width, step):
             batch = slice(start, min(start + step, width))
-            rows = xp.take(x, xp.reshape(columns[batch, :], (-1,)), axis=0)
-            terms = xp.reshape(rows, (-1, height, x.shape[1])) * values[batch, :, None]
-            total = total + xp.sum(terms, axis=0)
+            terms = gather(xp.reshape(columns[batch, :], (-1,)))
+            terms = xp.reshape(terms, (-1, height, terms.shape[1])) * values[batch, :, None]
+            terms = terms[0, ...] if step == 1 else xp.sum(terms, axis=0)
+            total = terms if total is None else total + terms
         parts.append(total)
     return parts[0] if order is None else xp.take(xp.concat(parts), order, axis=0)

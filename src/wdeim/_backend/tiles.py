@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _progress
-from .arrays import Array, is_jax, is_traced, namespace, on_gpu
+from .arrays import is_traced, namespace
 from .autodiff import split_arrays
+from .libraries import JAX, library_of
+from .types import Array
 
 Columns = tuple[Array, ...]
 # Enough members to keep the tiles full while some finish early, but no more than these.
@@ -24,9 +26,9 @@ def default_tile(entries: int, matrix_entries: int, reference: Array) -> int:
 
     On a GPU an array takes 64 MB. On a CPU the sizes are those that measured best.
     """
-    if on_gpu(reference):
+    if library_of(reference).on_gpu(reference):
         members = 2**23 // max(entries, matrix_entries)
-    elif is_jax(reference):
+    elif library_of(reference) is JAX:
         # Compiled loops have little overhead per operation, so the matrices can stay in the cache.
         members = min(8_000 // entries, 53_000 // (matrix_entries or 1))
     else:
@@ -36,7 +38,11 @@ def default_tile(entries: int, matrix_entries: int, reference: Array) -> int:
 
 def pool_size(tile: int, reference: Array) -> int:
     """Members that are held at once, for a solver that draws its tiles from among them."""
-    return tile if on_gpu(reference) else max(min(_TILES_PER_POOL * tile, _LARGEST_POOL), tile)
+    return (
+        tile
+        if library_of(reference).on_gpu(reference)
+        else max(min(_TILES_PER_POOL * tile, _LARGEST_POOL), tile)
+    )
 
 
 def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ...]:
@@ -51,7 +57,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
         return function(columns)
     count = -(-batch // tile)
     width = -(-batch // count)
-    if is_jax(reference):
+    if library_of(reference) is JAX:
         return _map_staged(function, columns, batch, count, width)
     starts = _progress.track(range(0, batch, width))
     tiles = (slice(start, min(start + width, batch)) for start in starts)
@@ -71,7 +77,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
 
 
 def _map_staged(function: Batched, columns: Columns, batch: int, count: int, width: int) -> Any:
-    jax = sys.modules["jax"]
+    jax = JAX.module
 
     def split(x: Array) -> Array:
         return _padded(x, count * width).reshape(x.shape[0], count, width).transpose(1, 0, 2)
@@ -93,11 +99,11 @@ class Spread(NamedTuple):
 
     def replicate(self, x: Array) -> Array:
         """A small array on every device, whichever way it was laid out before."""
-        return self._laid_out(x) if is_jax(x) else x
+        return self._laid_out(x) if library_of(x) is JAX else x
 
     def map(self, function: Any, shared: Any, columns: Columns) -> tuple[Array, ...]:
         """`function(shared, columns)`, with an equal share of the columns on each device."""
-        jax = sys.modules["jax"]
+        jax = JAX.module
         batch = next(x for x in columns if x is not None).shape[1]
         count = math.prod(self.mesh.shape[axis] for axis in self.axes)
         padded = jax.tree.map(lambda x: _padded(x, -(-batch // count) * count), columns)
@@ -115,7 +121,7 @@ class Spread(NamedTuple):
         return jax.tree.map(lambda x: x[:batch], results)
 
     def _laid_out(self, x: Array, *spec: Any) -> Array:
-        jax = sys.modules["jax"]
+        jax = JAX.module
         move = jax.device_put if isinstance(self.mesh, jax.sharding.Mesh) else jax.sharding.reshard
         return move(x, jax.NamedSharding(self.mesh, jax.P(*spec)))
 
@@ -130,7 +136,7 @@ def spread_over(devices: Any, *arrays: Array) -> Spread | None:
         and all(isinstance(device, jax.Device) for device in devices)
     ):
         raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}")
-    for x in filter(is_jax, arrays):
+    for x in (x for x in arrays if library_of(x) is JAX):
         # With explicit mesh axes, the sharding is part of the type, even under jit.
         typed = jax.typeof(x).sharding
         if axes := tuple(jax.tree.leaves(tuple(typed.spec))):

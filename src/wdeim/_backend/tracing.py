@@ -8,17 +8,18 @@ operations that it performed become the key of the compiled program.
 from __future__ import annotations
 
 import collections
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, is_array, is_traced, namespace
+from .arrays import is_array, is_traced, namespace
 from .autodiff import compiled, is_operand, split_arrays
 from .callbacks import Arguments, Caller, Role, as_result, call_each, varies
 from .identity import ByIdentity, state_of
+from .libraries import JAX
 from .records import Record, static
+from .types import Array
 
 _REMEMBERED = 64
 _remembered: collections.OrderedDict[Hashable, tuple[Hashable, Any]] = collections.OrderedDict()
@@ -50,7 +51,7 @@ class Traced(Record):
     def __call__(self, *arguments: Any) -> Array:
         from jax.extend import core
 
-        jax, jaxpr = sys.modules["jax"], self.program.jaxpr
+        jax, jaxpr = JAX.module, self.program.jaxpr
         operands = filter(is_operand, jax.tree.leaves(arguments))
         typed = (
             x if getattr(x, "dtype", None) == v.aval.dtype else jax.numpy.asarray(x, v.aval.dtype)
@@ -74,7 +75,7 @@ def trace_calls(work: Callable[..., Array], tree: Any, kind: Hashable) -> tuple[
 
     Arrays in `tree` may be given by their shape and type. `kind` tells kinds of work apart.
     """
-    jax = sys.modules["jax"]
+    jax = JAX.module
     leaves, structure = jax.tree.flatten(tree)
     abstract = [is_array(x) or isinstance(x, jax.ShapeDtypeStruct) for x in leaves]
     types = tuple(
@@ -127,12 +128,12 @@ def call_compiled(function: Callable[..., Array], x: Array, *others: Any) -> Arr
 
 def one_member(x: Array) -> Any:
     """The shape and type of the first member of a batch; None stays None."""
-    return None if x is None else sys.modules["jax"].ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype)
+    return None if x is None else JAX.module.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype)
 
 
 def _static_parts(tree: Any) -> list[Any]:
     """All that a function could read from its arguments, apart from the operands."""
-    jax = sys.modules["jax"]
+    jax = JAX.module
     if isinstance(tree, Record):
         tree = [getattr(tree, name) for name in tree._dynamic]
     if type(tree) in (tuple, list, dict):
@@ -141,7 +142,7 @@ def _static_parts(tree: Any) -> list[Any]:
 
 
 def _trace(function: Callable[..., Array], arguments: list[Any]) -> Traced:
-    jax = sys.modules["jax"]
+    jax = JAX.module
     operands, rebuild = split_arrays(arguments)
 
     def traced(fixed: Callable[[Any], bool]) -> tuple[Any, Callable[..., Array]]:
@@ -171,7 +172,7 @@ def _trace(function: Callable[..., Array], arguments: list[Any]) -> Traced:
 
 def _derivative(function: Callable[..., Array], operands: list[Any]) -> Hashable:
     """The operations of the gradient, for a custom rule can read what its function does not."""
-    jax = sys.modules["jax"]
+    jax = JAX.module
 
     def pulled_back(*values: Array) -> Any:
         result, pull_back = jax.vjp(function, *values)

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from .._backend.arrays import BACKENDS, describe_backend
+from .._backend.arrays import describe_backend
+from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES, run_example
 from .._files.archive import load, read_header
 from .._files.atomic import replacing
 from .._files.reader import blamed_on
 from .._files.schema import nodes_of
 from .._files.variables import zipped_variable
-from .._interpolation.interpolant import Interpolant
+from .._interpolation.interpolant import Interpolant, functionals_of
 from .._pod.basis import Basis
 from .._version import __version__
 from .describe import describe
-from .inputs import guard_outputs, loaded, read, show, start_backend
+from .inputs import guard_outputs, loaded, read, show, start_backend, transpose_hint
 
 _DELIMITERS = {".csv": ",", ".txt": " "}
 
@@ -37,12 +38,7 @@ def apply(arguments: argparse.Namespace) -> None:
     samples = loaded(read(arguments.samples, arguments, transpose=arguments.transpose), arguments)
     needed, size = interpolant.support.size, interpolant.basis.modes.shape[0]
     if samples.shape[0] not in (needed, size):
-        flag = "drop --transpose" if arguments.transpose else "add --transpose"
-        hint = (
-            f"the transpose fits, so {flag}"
-            if samples.shape[1] in (needed, size)
-            else "see 'wdeim info'"
-        )
+        hint = transpose_hint(arguments, samples.shape[1] in (needed, size), "see 'wdeim info'")
         raise ValueError(
             f"the samples have {samples.shape[0]} rows, but the model takes {needed} (or whole "
             f"fields of {size}); {hint}"
@@ -103,7 +99,7 @@ def export(arguments: argparse.Namespace) -> None:
         arrays |= {
             "indices": obj.indices + 1.0,
             "support": obj.support + 1.0,
-            "solver": obj._solver,
+            "solver": functionals_of(obj).values,
         }
     arrays = {name: array for name, array in arrays.items() if array is not None}
     if basis.modes.nbytes >= 2**31:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._backend.arrays import Array, convert, is_stored, optional_import, small
+from .._backend.arrays import convert, small
+from .._backend.libraries.standard import optional_import
 from .._backend.linalg import abs2
-from .._backend.rows import take_rows
+from .._backend.rows import find_rows, take_rows
+from .._backend.types import Array
 from .._checks import as_array
 from .._files.archive import save
 from .._files.atomic import replacing
@@ -21,7 +23,7 @@ from .._pod.pod import pod
 from .._progress import announce
 from .._weights.weight import Weight, form_of
 from .describe import describe
-from .inputs import guard_outputs, loaded, max_bytes, read, show, start_backend
+from .inputs import guard_outputs, loaded, max_bytes, read, show, start_backend, transpose_hint
 
 # Files larger than this are read in blocks, where their format, the weight and the backend allow.
 _LARGE = 2**27
@@ -36,19 +38,15 @@ def fit(arguments: argparse.Namespace) -> None:
     data = read(arguments.snapshots, arguments, transpose=arguments.transpose, lazy=True)
     weight = Weight(read(arguments.weight, arguments)) if arguments.weight else None
     if weight is not None and weight.shape[0] != data.shape[0]:
-        flag = "drop --transpose" if arguments.transpose else "add --transpose"
-        hint = (
-            f"only the transpose fits, so {flag}"
-            if weight.shape[0] == data.shape[1]
-            else "check both files"
-        )
+        hint = transpose_hint(arguments, weight.shape[0] == data.shape[1], "check both files")
         raise ValueError(
             f"the weight has size {weight.shape[0]}, but the snapshots have {data.shape[0]} rows "
             f"and {data.shape[1]} columns; {hint}"
         )
     large = math.prod(data.shape) * data.dtype.itemsize > min(_LARGE, max_bytes(arguments))
     by_blocks = arguments.backend == "numpy" and form_of(weight, data.shape[0]).works_by_blocks
-    if not (large and by_blocks and is_stored(data)):
+    rows = find_rows(data)
+    if not (large and by_blocks and rows and not rows.passes_are_cheap):
         data = convert(as_array(loaded(data, arguments), "snapshots"), arguments.backend)
     criteria = {name: getattr(arguments, name) for name in ("rank", "rtol", "energy", "center")}
     basis = pod(data, weight, **criteria)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import describe_backend, optional_import
+from .._backend.arrays import describe_backend
+from .._backend.libraries.standard import optional_import
 from .._checks import as_number
 from .._files.atomic import require_writable
 from .._files.reader import read_matrix, split_source
@@ -41,6 +42,11 @@ def loaded(matrix: Any, arguments: argparse.Namespace) -> Any:
     nbytes = math.prod(matrix.shape) * matrix.dtype.itemsize
     require_within(nbytes, max_bytes(arguments), f"the matrix of shape {matrix.shape}")
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix[:, :].view(np.ndarray)
+
+
+def transpose_hint(arguments: argparse.Namespace, transpose_fits: bool, otherwise: str) -> str:
+    change = "drop" if arguments.transpose else "add"
+    return f"only the transpose fits, so {change} --transpose" if transpose_fits else otherwise
 
 
 def guard_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

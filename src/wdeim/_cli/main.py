@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._backend.arrays import BACKENDS
+from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES
 from .._files.variables import MAX_BYTES
 from .._interpolation.deim import VARIANTS

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import Model, deim, pod, reduce
-from .._backend.arrays import Array
+from .._backend.types import Array
 from ..jax import AutoSampled
 from .report import Report, relative_errors
 from .stencils import PROBLEMS, Problem

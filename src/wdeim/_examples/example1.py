@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .. import deim, pod
-from .._backend.arrays import Array, to_host
+from .._backend.arrays import to_host
+from .._backend.types import Array
 from .report import Report, number, relative_errors
 
 

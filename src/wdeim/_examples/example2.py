@@ -9,7 +9,8 @@ import numpy as np
 import scipy.integrate
 
 from .. import Model, Stencil, Weight, deim, pod, reduce
-from .._backend.arrays import Array, to_host
+from .._backend.arrays import to_host
+from .._backend.types import Array
 from .report import Report, relative_errors
 
 SIZE = 1000

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .. import Basis, Weight, deim, pod
-from .._backend.arrays import Array
+from .._backend.types import Array
 from .report import Report, number, relative_errors
 from .square import Square, corner_peaks
 

@@ -12,7 +12,8 @@ import scipy.sparse.linalg
 import scipy.stats
 
 from .. import Model, Source, Weight, deim, pod, reduce
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import namespace
+from .._backend.types import Array
 from .report import Report, relative_errors
 from .square import Square
 

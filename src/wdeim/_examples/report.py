@@ -7,8 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, convert, optional_import, synchronize, to_host
+from .._backend.arrays import convert, synchronize, to_host
+from .._backend.libraries.standard import optional_import
 from .._backend.records import arrays_in
+from .._backend.types import Array
 from .._files.atomic import replacing
 from .._progress import announce
 from .._weights.weight import Weight, column_norms, form_of

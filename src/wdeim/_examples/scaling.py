@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .. import balance_fields, deim, field_errors, pod
-from .._backend.arrays import Array, to_host
+from .._backend.arrays import to_host
+from .._backend.types import Array
 from .report import Report
 
 FIELDS = {"pressure": 500, "species": 500}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 
 
 class Square:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.spatial
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 
 
 class Problem(NamedTuple):

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse.linalg
 
 from .. import Model, Pointwise, Weight, deim, pod, reduce
-from .._backend.arrays import Array, to_host
+from .._backend.arrays import to_host
+from .._backend.types import Array
 from .report import Report, relative_errors
 from .square import Square
 

@@ -11,7 +11,8 @@ import scipy.integrate
 import scipy.sparse
 
 from .. import Model, Pointwise, deim, pod, reduce
-from .._backend.arrays import Array, optional_import
+from .._backend.libraries.standard import optional_import
+from .._backend.types import Array
 from .report import Report
 
 SIZE, TIMES = 100, np.linspace(0, 1, 11)

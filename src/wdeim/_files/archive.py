@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from .._backend.arrays import Array
 from .._backend.identity import ByIdentity
+from .._backend.types import Array
 from .._checks import require_type
-from .._models.model import Model
+from .._models.model import Model, parts_of
 from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil
 from .._reduction.projection import beside_term, sample_term
 from .._version import __version__
@@ -132,12 +132,13 @@ def _foreign() -> ValueError:
 
 def _callables_of(model: Model) -> dict[str, Any]:
     require_type(model, "model", Model, "wdeim.Model(...)")
-    thetas = [theta for theta, _ in model._linear if theta is not None]
-    inputs = [u for u, _ in model._inputs if u is not None]
+    parts = parts_of(model)
+    thetas = [theta for theta, _ in parts.linear if theta is not None]
+    inputs = [u for u, _ in parts.inputs if u is not None]
     return {
-        "nonlinear": model._nonlinear,
-        "derivative": getattr(model._nonlinear, "derivative", None),
-        "source": model._source,
+        "nonlinear": parts.nonlinear,
+        "derivative": getattr(parts.nonlinear, "derivative", None),
+        "source": parts.source,
         **{f"theta[{q}]": theta for q, theta in enumerate(thetas)},
         **{f"u[{q}]": u for q, u in enumerate(inputs)},
     }

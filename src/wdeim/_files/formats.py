@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._backend.arrays import optional_import
+from .._backend.libraries.standard import optional_import
 from .variables import (
     MAX_COMPRESSION,
     Variable,

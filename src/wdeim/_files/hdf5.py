@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, optional_import
+from .._backend.libraries.standard import optional_import
+from .._backend.types import Array
 from .formats import MATLAB_NUMERIC, NUMERIC
 from .stored import StoredMatrix, as_numbers
 from .variables import Variable, checked_sparse, sparse_bytes

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import optional_import
+from .._backend.libraries.standard import optional_import
 from .._checks import as_count, require_choice
 from . import formats
 from .hdf5 import hdf5_variables

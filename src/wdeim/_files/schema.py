@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, is_array, to_host
+from .._backend.arrays import is_array, to_host
 from .._backend.records import assemble
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
 from .._models.sampled import Forcing, SampledFunction, SampledStencil

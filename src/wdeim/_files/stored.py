@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 
 
 def as_numbers(values: Any) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 
 MAX_BYTES = 8 * 2**30
 # Deflate cannot shrink data by more than this.

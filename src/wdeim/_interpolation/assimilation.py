@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import (
-    Array,
     eps,
     host_sparse,
     is_sparse,
@@ -19,10 +18,11 @@ from .._backend.arrays import (
     small,
     to_host,
 )
-from .._backend.control import full_precision
+from .._backend.entrance import entrance
 from .._backend.linalg import abs2, adjoint
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .._checks import (
     as_array,
     as_matrix,
@@ -40,7 +40,7 @@ from .deim import pseudoinverse
 from .estimator import Estimator, measured_modes, square_root
 
 
-@full_precision
+@entrance
 def geim(
     basis: Basis | Any,
     functionals: Any = None,
@@ -95,7 +95,7 @@ def geim(
     return _estimator(basis, indices, chosen, pseudoinverse(measured_modes(chosen, basis)))
 
 
-@full_precision
+@entrance
 def pbdw(basis: Basis | Any, functionals: Any, *, regularization: float = 0.0) -> Estimator:
     """The parametrized-background data-weak estimate (Maday, Patera, Penn and Yano).
 
@@ -146,8 +146,8 @@ def _estimator(
     indices: Array,
     chosen: Functionals,
     background: Array,
-    representers: Array = None,
-    update: Array = None,
+    representers: Array | None = None,
+    update: Array | None = None,
 ) -> Estimator:
     modes = lift(basis.modes)
     arrays = (like(x, modes) for x in (chosen.values, background, representers, update))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, like, namespace, to_host
-from .._backend.control import full_precision
+from .._backend.arrays import eps, like, namespace, to_host
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint
 from .._backend.records import Record, static
 from .._backend.rows import inner, times
+from .._backend.types import Array
 from .._checks import require_type
 from .._pod.basis import basis_form
 from .._weights.factors import Functionals
@@ -40,7 +41,7 @@ class CanonicalForm(Record):
     oblique: int = static()
 
 
-@full_precision
+@entrance
 def canonical_form(interpolant: Interpolant) -> CanonicalForm:
     """The principal angles and the 2 × 2 blocks of a projector, without any (m, m) matrix.
 

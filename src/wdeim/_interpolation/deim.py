@@ -6,20 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import (
-    Array,
-    is_traced,
-    lift,
-    like,
-    namespace,
-    place,
-    small,
-    to_host,
-)
+from .._backend.arrays import is_traced, lift, like, namespace, place, small, to_host
 from .._backend.autodiff import constant
-from .._backend.control import full_precision
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint
 from .._backend.rows import scale_rows, take_rows, times
+from .._backend.types import Array
 from .._checks import as_count, as_indices, as_number, require_choice
 from .._kernels.rank_revealing import in_safe_range
 from .._kernels.tall_qr import orthogonalize
@@ -33,7 +25,7 @@ from .interpolant import Interpolant, root_of_largest_eigenvalue
 VARIANTS = ("scaled", "pointwise", "generalized")
 
 
-@full_precision
+@entrance
 def deim(
     basis: Basis | Any,
     *,

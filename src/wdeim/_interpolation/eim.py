@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, is_traced, like, namespace, place, to_host
-from .._backend.control import full_precision, fused
+from .._backend.arrays import eps, is_traced, like, namespace, place, to_host
+from .._backend.control import fused
+from .._backend.entrance import entrance
 from .._backend.rows import scaled
+from .._backend.types import Array
 from .._checks import as_count, as_matrix, as_number, warn
 from .._kernels.rank_revealing import in_safe_range
 from .._pod.basis import Basis
@@ -21,7 +23,7 @@ from .interpolant import Interpolant
 _STEPS_PER_CHECK = 8
 
 
-@full_precision
+@entrance
 def eim(
     snapshots: Any,
     weight: Any = None,

@@ -4,18 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import (
-    Array,
-    common,
-    eps,
-    like,
-    namespace,
-    small,
-)
-from .._backend.control import full_precision
+from .._backend.arrays import common, eps, like, namespace, small
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part, real
 from .._backend.records import Movable
 from .._backend.rows import take_rows
+from .._backend.types import Array
 from .._checks import (
     as_vectors,
     require_finite,
@@ -47,7 +41,7 @@ class Estimator(Movable):
     _representers: Array  # (m, s), or None without an update
     _update: Array  # (s, s), from measurements to the weights of the representers
 
-    @full_precision
+    @entrance
     def measure(self, f: Any) -> Array:
         """The measurements (s,) or (..., s, n) of fields (m,) or (..., m, n).
 
@@ -59,7 +53,7 @@ class Estimator(Movable):
         require_finite(samples, "f[support]")
         return functionals @ samples
 
-    @full_precision
+    @entrance
     def coefficients(self, measurements: Any) -> Array:
         """The background coefficients (r,) or (..., r, n) for measurements (s,) or (..., s, n).
 
@@ -70,7 +64,7 @@ class Estimator(Movable):
         background, misfit = common(self._background, self._centred(measurements))
         return background @ misfit
 
-    @full_precision
+    @entrance
     def reconstruct(self, measurements: Any) -> Array:
         """The estimate (m,) or (..., m, n) for measurements (s,) or (..., s, n).
 
@@ -86,6 +80,7 @@ class Estimator(Movable):
         )
         return estimate + representers @ (update @ misfit)
 
+    @entrance
     def project(self, f: Any) -> Array:
         """The estimate from the exact measurements of f, (m,) or (..., m, n).
 
@@ -95,7 +90,7 @@ class Estimator(Movable):
         """
         return self.reconstruct(self.measure(f))
 
-    @full_precision
+    @entrance
     def error_constant(self) -> Array:
         """The W-norm of the linear part of `project`; 1/inf_sup() for unregularized PBDW.
 
@@ -113,7 +108,7 @@ class Estimator(Movable):
             products = products + adjoint(weights) @ root @ adjoint(root) @ weights
         return like(root_of_largest_eigenvalue(products), self._background)
 
-    @full_precision
+    @entrance
     def inf_sup(self) -> Array:
         """β, the cosine of the largest angle between the basis and the measurements' representers.
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, common, known, like, namespace, small
-from .._backend.control import full_precision
+from .._backend.arrays import common, known, like, namespace, small
+from .._backend.entrance import entrance
 from .._backend.linalg import hermitian_part
 from .._backend.records import Movable, Record, static
 from .._backend.rows import take_rows
+from .._backend.types import Array
 from .._checks import as_vectors
 from .._pod.basis import Basis, basis_form
 from .._weights.factors import Functionals
@@ -64,7 +65,7 @@ class Interpolant(Movable):
     _selection_norm: Array  # ‖(SᵀQ)⁺‖₂ for the orthonormal Q that the rows were chosen from
     variant: str = static()
 
-    @full_precision
+    @entrance
     def coefficients(self, samples: Any) -> Array:
         """Coefficients (r,) or (..., r, n) from samples f[support], (p,) or (..., p, n).
 
@@ -87,6 +88,7 @@ class Interpolant(Movable):
         """
         return self.basis.expand(self.coefficients(samples))
 
+    @entrance
     def project(self, f: Any) -> Array:
         """D f, for f of shape (m,) or (..., m, n). Only f[support] is read.
 
@@ -96,7 +98,7 @@ class Interpolant(Movable):
         """
         return self.reconstruct(sample(f, self.support, self.basis))
 
-    @full_precision
+    @entrance
     def error_constant(self) -> Array:
         """The exact ‖D‖_W, so that ‖f − Df‖_W ≤ ‖D‖_W · ‖f − Pf‖_W if points ≥ modes.
 
@@ -111,7 +113,7 @@ class Interpolant(Movable):
         products = basis_form(self.basis).dual_gram(functionals_of(self), self.basis.modes)
         return like(root_of_largest_eigenvalue(products), self._solver)
 
-    @full_precision
+    @entrance
     def error_bound(self) -> Array:
         """The paper's bound on ‖D‖_W: η₁, η₂ or η₃ of its Example 4, by variant.
 
@@ -130,7 +132,7 @@ class Interpolant(Movable):
         root = namespace(condition).asarray(condition) ** 0.5
         return self._selection_norm * like(root, self._solver)
 
-    @full_precision
+    @entrance
     def split_error(self, f: Any) -> ErrorSplit:
         """Split the error for f, (m,) or (..., m, n), into its two orthogonal parts.
 

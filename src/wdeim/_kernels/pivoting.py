@@ -10,12 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, is_traced, like, namespace, small
+from .._backend.arrays import eps, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop, window
 from .._backend.linalg import abs2, adjoint, conj, largest, squared_row_norms, thin_product
-from .._backend.rows import map_rows, take_rows
+from .._backend.rows import rows_of, take_rows
+from .._backend.types import Array
 
+# 4 MB of candidate rows stay in the cache, and are soon copied from a device.
 _CANDIDATE_ENTRIES = 2**19
+# However wide the rows, so many more than those already taken give each pass a real choice.
+_SPARE_CANDIDATES = 32
+# A downdated squared norm has an error of eps times the largest one at the last fresh start. Below
+# this power of eps it has lost half its digits; LAPACK's pivoted QR starts afresh there too.
+_STALE_EXPONENT = 0.5
+# If a second projection leaves less than this share of a row's squared length, the first had left
+# only rounding errors. Of a row that is independent it leaves nearly all.
+_SURVIVING_SHARE = 0.01
 
 
 class _Pivots(NamedTuple):
@@ -42,7 +52,7 @@ def candidates(scores: Array, count: int) -> Array:
 
 def candidate_count(a: Array, taken: int) -> int:
     """As many rows as stay in cache, and always more than can have been taken already."""
-    return max(_CANDIDATE_ENTRIES // a.shape[1], taken + 32)
+    return max(_CANDIDATE_ENTRIES // a.shape[1], taken + _SPARE_CANDIDATES)
 
 
 def is_among(rows: Array, taken: Array) -> Array:
@@ -53,9 +63,9 @@ def is_among(rows: Array, taken: Array) -> Array:
     return put(xp.zeros(rows.shape[0] + 1, dtype=bool), hits, True)[:-1]
 
 
-def residual_norms(a: Array, directions: Array = None) -> Array:
+def residual_norms(a: Array, directions: Array | None = None) -> Array:
     """Squared norms of the rows of `a`, less their parts along orthonormal `directions`."""
-    return map_rows(_residual_norms, a, shared=(like(directions, a),))
+    return rows_of(a).map(_residual_norms, shared=(like(directions, a),))
 
 
 @fused
@@ -70,14 +80,13 @@ def _downdate(block: Array, norms: Array, directions: Array) -> Array:
     return norms - squared_row_norms(thin_product(block, adjoint(directions)))
 
 
-def pivot_rows(a: Array, count: int, forced: Array = None) -> Array:
+def pivot_rows(a: Array, count: int, forced: Array | None = None) -> Array:
     """Greedily pick `count` distinct rows of `a`, each farthest from the span of those before.
 
     `forced` are independent rows to start with.
     """
-    staged = is_traced(a)
-    xp = namespace(a) if staged else np
-    pivots = _start(a, count, forced, xp)
+    first_row = small(take_rows(a, np.arange(1)))
+    xp, pivots = namespace(first_row), _start(a, count, forced, first_row)
     norms = residual_norms(a, pivots.directions[: pivots.done] if pivots.done else None)
     size = candidate_count(a, count)
 
@@ -86,7 +95,7 @@ def pivot_rows(a: Array, count: int, forced: Array = None) -> Array:
         scores = small(take_rows(search.norms, rows))
         outside = xp.min(scores) if size < a.shape[0] else -xp.inf
         scores = xp.where(is_among(rows, search.pivots.indices), -xp.inf, scores)
-        floor = xp.where(search.stale, eps(a) ** 0.5 * xp.max(scores), search.floor)
+        floor = xp.where(search.stale, eps(a) ** _STALE_EXPONENT * xp.max(scores), search.floor)
         block, bar = small(take_rows(a, rows)), xp.maximum(outside, floor)
         # Fresh norms always yield a pivot, even NaN ones under jit, so the search ends.
         at_least = search.pivots.done + search.stale
@@ -99,7 +108,7 @@ def pivot_rows(a: Array, count: int, forced: Array = None) -> Array:
             return _add_pivot(*state, block, rows)
 
         before = search.pivots.done
-        pivots, scores = while_loop(keep_going, step, (search.pivots, scores), staged=staged)
+        pivots, scores = while_loop(keep_going, step, (search.pivots, scores), on=first_row)
         stale = ~(xp.maximum(xp.max(scores), outside) >= floor) | (pivots.done == before)
         return _Search(pivots, search.norms, before, floor, stale)
 
@@ -109,18 +118,19 @@ def pivot_rows(a: Array, count: int, forced: Array = None) -> Array:
         norms = branch(
             search.stale,
             lambda: residual_norms(a, window(directions, 0, done)),
-            lambda: map_rows(_downdate, a, search.norms, shared=(new,)),
+            lambda: rows_of(a).map(_downdate, search.norms, shared=(new,)),
         )
         return pick(search._replace(norms=norms))
 
     search = pick(_Search(pivots, norms, pivots.done, 0.0, xp.asarray(True)))
-    search = while_loop(lambda s: s.pivots.done < count, update_and_pick, search, staged=staged)
+    search = while_loop(lambda s: s.pivots.done < count, update_and_pick, search, on=first_row)
     return search.pivots.indices
 
 
-def _start(a: Array, count: int, forced: Array, xp: Any) -> _Pivots:
+def _start(a: Array, count: int, forced: Array | None, first_row: Array) -> _Pivots:
+    xp = namespace(first_row)
     indices = xp.full(count, -1, dtype=int)
-    directions = xp.zeros((count, a.shape[1]), dtype=small(take_rows(a, np.arange(1))).dtype)
+    directions = xp.zeros((count, a.shape[1]), dtype=first_row.dtype)
     if forced is None or not forced.shape[0]:
         return _Pivots(indices, directions, 0)
     first = slice(0, forced.shape[0])
@@ -136,8 +146,7 @@ def _add_pivot(pivots: _Pivots, scores: Array, block: Array, rows: Array) -> tup
     once = block[best] - (conj(span) @ block[best]) @ span
     twice = once - (conj(span) @ once) @ span
     length = xp.vdot(twice, twice).real
-    # If the second projection removed most of the row, only rounding errors were left of it.
-    independent = length > 0.01 * xp.vdot(once, once).real
+    independent = length > _SURVIVING_SHARE * xp.vdot(once, once).real
     direction = twice * (independent / xp.sqrt(length + ~independent))
     scores = put(scores - abs2(block @ conj(direction)), best, -xp.inf)
     indices, directions = put(indices, done, rows[best]), put(directions, done, direction)

@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, is_traced, known, namespace, place, small
+from .._backend.arrays import eps, is_traced, known, namespace, place, small
 from .._backend.autodiff import constant
-from .._backend.control import full_precision, put
+from .._backend.control import put
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint_times, r_factor, squared_row_norms
 from .._backend.records import Record
-from .._backend.rows import map_rows, sum_of_squares, take_rows
+from .._backend.rows import rows_of, take_rows
+from .._backend.types import Array
 from .._checks import as_count, as_matrix, as_number, require_finite
 from .pivoting import pivot_rows
 from .scaling import is_safe, largest_entry, safe_factor
 from .swapping import swap_rows
+from .tall_qr import tall_r_factor
+
+# A row that leaves a span by less than this many eps of its length lies in it, but for rounding.
+DEPENDENT = 32
 
 
 class PivotedQR(Record):
@@ -36,7 +42,7 @@ class PivotedQR(Record):
     permutation: Array
 
 
-@full_precision
+@entrance
 def pivoted_qr(a: Any, *, rank: int | None = None) -> PivotedQR:
     """QR with column pivoting (Businger and Golub). Without ties, the pivots are LAPACK's.
 
@@ -56,7 +62,7 @@ def pivoted_qr(a: Any, *, rank: int | None = None) -> PivotedQR:
     return _factorize(a, rank, None)
 
 
-@full_precision
+@entrance
 def strong_rrqr(a: Any, *, rank: int, eta: float = 1.05) -> PivotedQR:
     """Strong rank-revealing QR (Gu and Eisenstat, Algorithm 4).
 
@@ -87,7 +93,7 @@ def _factorize(a: Any, rank: int | None, eta: float | None) -> PivotedQR:
     columns = in_safe_range(constant(a).T, "a")
     if a.shape[0] > 2 * a.shape[1]:
         # R has the lengths and angles of the columns, in far fewer entries.
-        columns = r_factor(columns.T).T
+        columns = tall_r_factor(rows_of(columns.T)).T
     pivots = pivot_rows(columns, count)
     if eta is not None:
         found = independent_rows(small(take_rows(columns, pivots)))
@@ -107,11 +113,11 @@ def in_safe_range(a: Array, name: str) -> Array:
     if is_traced(a):
         return a * safe_factor(largest_entry(a))
     with np.errstate(over="ignore", invalid="ignore"):
-        if is_safe(sum_of_squares(a) ** 0.5):
+        if is_safe(rows_of(a).sum_of_squares() ** 0.5):
             return a
     require_finite(a, name)
     factor = safe_factor(largest_entry(a))
-    return a if factor is None else map_rows(_multiplied, a, shared=(factor,))
+    return a if factor is None else rows_of(a).map(_multiplied, shared=(factor,))
 
 
 def _multiplied(block: Array, factor: float) -> Array:
@@ -123,4 +129,4 @@ def independent_rows(rows: Array) -> Array:
     xp = namespace(rows)
     heights = xp.abs(xp.diagonal(r_factor(rows.T)))
     lengths = xp.sqrt(squared_row_norms(rows))[: heights.shape[0]]
-    return xp.sum(heights > 32 * eps(rows) * lengths)
+    return xp.sum(heights > DEPENDENT * eps(rows) * lengths)

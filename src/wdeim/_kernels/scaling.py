@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 
-from .._backend.arrays import Array, eps, is_traced, namespace, small
+from .._backend.arrays import eps, is_traced, namespace, small
 from .._backend.control import fused
-from .._backend.rows import fold_rows, scaled
+from .._backend.rows import Rows, rows_of, scaled
+from .._backend.types import Array
 
 
-def largest_entry(a: Array, row_scales: Array = None) -> Array:
+def largest_entry(a: Array | Rows, row_scales: Array | None = None) -> Array:
     """max |diag(row_scales) a| as a small scalar; NaN if any entry is."""
-    return small(fold_rows(_largest_entry, a, row_scales, combine=namespace(a).maximum))
+    return small(rows_of(a).fold(_largest_entry, row_scales, combine=_larger))
+
+
+def _larger(first: Array, second: Array) -> Array:
+    return namespace(first).maximum(first, second)
 
 
 @fused

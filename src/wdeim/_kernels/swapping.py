@@ -9,11 +9,20 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, is_traced, like, namespace, small
+from .._backend.arrays import eps, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop
 from .._backend.linalg import abs2, adjoint, conj, squared_row_norms, thin_product
-from .._backend.rows import map_rows, take_rows
+from .._backend.rows import rows_of, take_rows
+from .._backend.types import Array
 from .pivoting import candidate_count, candidates, is_among
+
+# A gain must exceed eta by this many eps, or rounding errors would be swapped for.
+_GAIN_MARGIN = 16
+# Each swap rewrites its tables, so these hold a sixteenth of pivoting's candidates, and at most a
+# quarter of all rows; but always a few beyond those that are chosen.
+_FEWER_CANDIDATES, _ROWS_PER_CANDIDATE, _SPARE_CANDIDATES = 16, 4, 8
+# Rank-one updates gather rounding errors, so a sweep ends after this many for each chosen row.
+_SWAPS_PER_ROW = 4
 
 
 class _Swaps(NamedTuple):
@@ -30,29 +39,31 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
     The first `locked` rows stay. A sweep counts only if the recomputed volume has grown, so no
     selection can come back, and the search ends for eta = 1 too.
     """
-    staged = is_traced(a)
     xp = namespace(indices)
     count = indices.shape[0]
-    bar = (eta * (1 + 16 * eps(a))) ** 2
-    size = min(candidate_count(a, count) // 16, a.shape[0] // 4) + count + 8
+    bar = (eta * (1 + _GAIN_MARGIN * eps(a))) ** 2
+    size = min(candidate_count(a, count) // _FEWER_CANDIDATES, a.shape[0] // _ROWS_PER_CANDIDATE)
+    size += count + _SPARE_CANDIDATES
 
     def sweep(state: tuple[Array, Any]) -> tuple[Array, Any]:
         indices = state[0]
         chosen = small(take_rows(a, indices))
         inverse, span, volume = _factor(chosen)
         free = like(xp.where(xp.arange(count) >= locked, 1.0, 0.0), chosen)
-        gains = map_rows(_best_gains, a, shared=tuple(like(x, a) for x in (inverse, span, free)))
+        gains = rows_of(a).map(_best_gains, shared=tuple(like(x, a) for x in (inverse, span, free)))
         rows = candidates(gains, size)
         block = xp.concatenate([chosen, small(take_rows(a, rows))])
         # A chosen row that is also a candidate must not be seen twice.
         unique = xp.concatenate([xp.ones(count, dtype=bool), ~is_among(rows, indices)])
         block = xp.where(unique[:, None], block, 0)
-        start = _Swaps(xp.arange(count), *_expand(block, inverse, span), inverse, 4 * count)
+        start = _Swaps(
+            xp.arange(count), *_expand(block, inverse, span), inverse, _SWAPS_PER_ROW * count
+        )
 
         def keep_going(swaps: _Swaps) -> Any:
             return (swaps.left > 0) & (_free_gains(swaps, free).max() > bar)
 
-        final = while_loop(keep_going, lambda s: _swap(s, free), start, staged=staged)
+        final = while_loop(keep_going, lambda s: _swap(s, free), start, on=indices)
         proposal = xp.concatenate([indices, rows])[final.chosen]
         grown = branch(
             final.left < start.left,
@@ -61,7 +72,7 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
         )
         return xp.where(grown, proposal, indices), grown
 
-    return while_loop(lambda state: state[1], sweep, (indices, xp.asarray(True)), staged=staged)[0]
+    return while_loop(lambda state: state[1], sweep, (indices, xp.asarray(True)), on=indices)[0]
 
 
 def _factor(chosen: Array) -> tuple[Array, Array, Array]:

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._backend.arrays import Array, eps, is_traced, known, like, namespace, small
-from .._backend.control import fused, with_host_blas
+from .._backend.arrays import eps, is_traced, known, like, namespace, small
+from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, r_factor, real
-from .._backend.rows import fold_rows, scaled, times
+from .._backend.rows import Rows, rows_of, scaled, times
+from .._backend.types import Array
+
+# Merging two triangles costs as much as factoring a few rows for each column. Blocks have this
+# many rows for each, to make that negligible; or the second number, to stay small.
+_ROWS_PER_COLUMN, _FEWEST_ROWS_PER_COLUMN = 8, 2
 
 
 class ImplicitQR(NamedTuple):
@@ -26,19 +31,25 @@ def merge_r_factors(first: Array, second: Array) -> Array:
     return r_factor(namespace(first).concat([first, second]))
 
 
-def gram(a: Array, row_scales: Array = None) -> Array:
+def tall_r_factor(a: Rows) -> Array:
+    """R of a tall matrix, on its device."""
+    roomy = a.passes_are_cheap and not a.memory_is_short
+    rows = (_ROWS_PER_COLUMN if roomy else _FEWEST_ROWS_PER_COLUMN) * a.shape[1]
+    return a.fold(r_factor, combine=merge_r_factors, at_least=rows)
+
+
+def gram(a: Array, row_scales: Array | None = None) -> Array:
     """The small matrix aᴴ diag(row_scales)² a."""
-    return small(fold_rows(block_gram, a, like(row_scales, a)))
+    return small(rows_of(a).fold(block_gram, like(row_scales, a)))
 
 
-@with_host_blas
 @fused
-def block_gram(block: Array, row_scales: Array) -> Array:
+def block_gram(block: Array, row_scales: Array | None) -> Array:
     block = scaled(block, row_scales)
     return adjoint_times(block, block)
 
 
-def orthogonalize(y: Array, row_scales: Array = None, *, overwrite: bool = False) -> ImplicitQR:
+def orthogonalize(y: Array, row_scales: Array | None = None, *, overwrite: bool = False) -> ImplicitQR:
     """Orthonormalize diag(row_scales) y to eps^(3/4), using matrix products only.
 
     This is Stathopoulos and Wu's SVQB. Unlike Cholesky QR it cannot break down: each round

@@ -6,24 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import (
-    Array,
-    copied,
-    eps,
-    host_sparse,
-    is_sparse,
-    leader,
-    like,
-    namespace,
-    to_host,
-)
+from .._backend.arrays import copied, eps, host_sparse, is_sparse, leader, like, namespace, to_host
 from .._backend.callbacks import as_result
-from .._backend.control import full_precision
+from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
+from .._backend.types import Array
 from .._checks import as_array, as_indices, as_matrix, require_finite
+from .callbacks import Input, Theta
 from .operators import Operator
 from .terms import NonlinearTerm, Pointwise, Source, Stencil
+
+
+class Parts(Record):
+    """A model's checked arguments."""
+
+    linear: tuple[tuple[Theta | None, Operator], ...] = static()
+    nonlinear: NonlinearTerm | None = static()
+    mass: Operator | None = static()
+    inputs: tuple[tuple[Input | None, Array], ...] = static()
+    source: Source | None = static()
+    output: Operator | None = static()
+
+    def common_size(self) -> int | None:
+        square = [matrix for _, matrix in self.linear] + [self.mass] * (self.mass is not None)
+        sizes = [(matrix.name, size) for matrix in square if matrix for size in matrix.shape]
+        sizes += [("source", columns.shape[0]) for _, columns in self.inputs]
+        sizes += [("output", self.output.shape[1])] if self.output else []
+        for name, term in (("nonlinear", self.nonlinear), ("source", self.source)):
+            if isinstance(term, Pointwise | Stencil | Source):
+                sizes += [(f"a coefficient of {name}", c.shape[0]) for c in term.coefficients]
+            if isinstance(term, Stencil):
+                sizes.append(("neighbors", term.neighbors.shape[0]))
+        for name, size in sizes:
+            if size != sizes[0][1]:
+                raise ValueError(
+                    f"{name} has {size} unknowns, but {sizes[0][0]} has {sizes[0][1]}; linear and "
+                    "mass are (m, m), B is (m, q) and output is (o, m)"
+                )
+        return sizes[0][1] if sizes else None
 
 
 class Model(Record):
@@ -52,14 +73,10 @@ class Model(Record):
         array([-1., -2.])
     """
 
-    _linear: tuple[tuple[Any, Operator], ...] = static()  # (theta or None, matrix)
-    _nonlinear: Any = static()
-    _mass: Operator | None = static()
-    _inputs: tuple[tuple[Any, Array], ...] = static()  # (u or None, B)
-    _source: Source | None = static()
-    _output: Operator | None = static()
+    _parts: Parts = static()
     _size: int | None = static()
 
+    @entrance
     def __init__(
         self,
         *,
@@ -85,17 +102,17 @@ class Model(Record):
             output = (
                 output.reshape(1, -1) if is_sparse(output) else as_array(output, "output")[None, :]
             )
-        self._fill(
-            _linear=terms,
-            _nonlinear=nonlinear,
-            _mass=None if mass is None else Operator(mass, "mass"),
-            _inputs=inputs,
-            _source=sampled[0] if sampled else None,
-            _output=None if output is None else Operator(output, "output"),
+        parts = Parts(
+            terms,
+            nonlinear,
+            None if mass is None else Operator(mass, "mass"),
+            inputs,
+            sampled[0] if sampled else None,
+            None if output is None else Operator(output, "output"),
         )
-        self._fill(_size=self._common_size())
+        self._fill(_parts=parts, _size=parts.common_size())
 
-    @full_precision
+    @entrance
     def rhs(self, t: Any, x: Any, mu: Any = None) -> Array:
         """A(μ) x + f(x, μ) + b(t, μ) for one state (m,); the mass matrix is not inverted.
 
@@ -106,19 +123,19 @@ class Model(Record):
         x = self._state(x)
         mu = _parameters(mu, x)
         total = namespace(x).zeros_like(x)
-        for theta, matrix in self._linear:
+        for theta, matrix in self._parts.linear:
             product = (matrix @ x[:, None])[:, 0]
             total = total + (
                 product if theta is None else as_result(theta(copied(mu)), x) * product
             )
-        for u, columns in self._inputs:
+        for u, columns in self._parts.inputs:
             values = as_result(1.0 if u is None else u(t, copied(mu)), x)
             total = total + like(columns, x) @ namespace(x).reshape(values, (-1,))
-        if self._source is not None:
-            total = total + as_result(self._source(t, mu), x)
-        return total if self._nonlinear is None else total + self._evaluator(x)(x, mu)
+        if self._parts.source is not None:
+            total = total + as_result(self._parts.source(t, mu), x)
+        return total if self._parts.nonlinear is None else total + self._evaluator(x)(x, mu)
 
-    @full_precision
+    @entrance
     def nonlinear_snapshots(self, states: Any, params: Any = None) -> Array:
         """f at each state snapshot, as (m, n): the input of `pod` for the interpolant.
 
@@ -149,7 +166,7 @@ class Model(Record):
         ]
         return xp.stack(columns).T
 
-    @full_precision
+    @entrance
     def source_snapshots(self, params: Any = None, *, times: Any = (0.0,)) -> Array:
         """The `Source` term at each of the parameters (B, d) and times (T,), as (m, B·T).
 
@@ -159,12 +176,12 @@ class Model(Record):
             array([[ 1., 10.],
                    [ 2., 20.]])
         """
-        if self._source is None:
+        if self._parts.source is None:
             raise ValueError(
                 "the model has no wdeim.Source term; other sources are projected exactly"
             )
         members = [None]
-        reference = self._source.coefficients[0]
+        reference = self._parts.source.coefficients[0]
         if params is not None:
             params = as_array(params, "params", fit=reference)
             params = params if params.ndim == 2 else params[None, :]
@@ -173,10 +190,12 @@ class Model(Record):
                 leader(reference, params),
             )
         instants = to_host(times).reshape(-1).tolist()
-        columns = [as_result(self._source(t, mu), reference) for mu in members for t in instants]
+        columns = [
+            as_result(self._parts.source(t, mu), reference) for mu in members for t in instants
+        ]
         return namespace(reference).stack(columns).T
 
-    @full_precision
+    @entrance
     def check_sampling(
         self, x: Any, mu: Any = None, *, rows: Any = None, full: Any = None
     ) -> float:
@@ -205,7 +224,7 @@ class Model(Record):
             drawn = np.random.default_rng(0).choice(size, min(30, size // 2), replace=False)
             rows = np.unique([0, size - 1, *drawn])[::-1]
         rows = as_indices(rows, "rows", size)
-        inputs, sampled = self._nonlinear.restrict(rows)
+        inputs, sampled = self._parts.nonlinear.restrict(rows)
         found = to_host(sampled(take_rows(x, to_host(inputs)), mu))
         if found.shape != rows.shape or expected.shape != (size,):
             raise ValueError(
@@ -224,7 +243,7 @@ class Model(Record):
 
     def _evaluator(self, reference: Array) -> Any:
         """The nonlinear term on all rows."""
-        term = self._nonlinear
+        term = self._parts.nonlinear
         if term is None:
             raise ValueError("the model has no nonlinear term; give Model one as nonlinear=")
         if callable(term) and not isinstance(term, Pointwise | Stencil):
@@ -241,33 +260,19 @@ class Model(Record):
             )
         return x
 
-    def _common_size(self) -> int | None:
-        square = [matrix for _, matrix in self._linear] + [self._mass] * (self._mass is not None)
-        sizes = [(matrix.name, size) for matrix in square if matrix for size in matrix.shape]
-        sizes += [("source", columns.shape[0]) for _, columns in self._inputs]
-        sizes += [("output", self._output.shape[1])] if self._output else []
-        for name, term in (("nonlinear", self._nonlinear), ("source", self._source)):
-            if isinstance(term, Pointwise | Stencil | Source):
-                sizes += [(f"a coefficient of {name}", c.shape[0]) for c in term.coefficients]
-            if isinstance(term, Stencil):
-                sizes.append(("neighbors", term.neighbors.shape[0]))
-        for name, size in sizes:
-            if size != sizes[0][1]:
-                raise ValueError(
-                    f"{name} has {size} unknowns, but {sizes[0][0]} has {sizes[0][1]}; linear and "
-                    "mass are (m, m), B is (m, q) and output is (o, m)"
-                )
-        return sizes[0][1] if sizes else None
-
     def __repr__(self) -> str:
         parts = {
-            "linear": self._linear,
-            "nonlinear": self._nonlinear is not None,
-            "mass": self._mass,
-            "source": self._inputs or self._source,
-            "output": self._output,
+            "linear": self._parts.linear,
+            "nonlinear": self._parts.nonlinear is not None,
+            "mass": self._parts.mass,
+            "source": self._parts.inputs or self._parts.source,
+            "output": self._parts.output,
         }
         return f"Model(size={self._size}, parts={[name for name, has in parts.items() if has]})"
+
+
+def parts_of(model: Model) -> Parts:
+    return model._parts
 
 
 def _parameters(mu: Any, reference: Array) -> Array:

@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
-import numpy as np
 import scipy.sparse.linalg
 
-from .._backend.arrays import (
-    Array,
-    common,
-    host_sparse,
-    is_device_array,
-    is_distributed,
-    is_sparse,
-    like,
-)
-from .._backend.rows import inner, scale_rows, sparse_times, take_rows
+from .._backend.arrays import host_sparse, is_sparse
+from .._backend.rows import rows_of, scale_rows
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .._checks import as_array, require_finite, require_finite_entries
 from .._weights.operators import OnHost
 
 
+@dataclasses.dataclass(init=False, eq=False)
 class Operator:
     """A checked matrix that multiplies (n, k) arrays of any backend. A vector is a diagonal."""
 
+    name: str
+    shape: tuple[int, ...]
+    _matrix: OnHost | SparseMatrix | Array
+
     def __init__(self, matrix: Any, name: str) -> None:
         self.name = name
-        self._matrix: Any
         if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
             self._matrix, self.shape = OnHost(matrix), matrix.shape
         elif is_sparse(matrix):
@@ -46,13 +43,5 @@ class Operator:
         if isinstance(matrix, OnHost):
             return matrix(x)
         if isinstance(matrix, SparseMatrix):
-            if self.shape[0] != self.shape[1] and is_distributed(x):
-                used = np.unique(matrix.host.indices)
-                return matrix.host[:, used] @ take_rows(x, used)
-            return sparse_times(matrix, x)
-        if matrix.ndim == 1:
-            return scale_rows(x, matrix)
-        if is_distributed(x):
-            return inner(matrix.conj().T, x) if self.shape[0] != self.shape[1] else matrix @ x
-        matrix, x = common(matrix, x) if is_device_array(matrix) else (like(matrix, x), x)
-        return matrix @ x
+            return rows_of(x).sparse_times(matrix)
+        return scale_rows(x, matrix) if matrix.ndim == 1 else rows_of(x).dense_times(matrix)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, copied, like, namespace
+from .._backend.arrays import copied, like, namespace
 from .._backend.callbacks import Arguments, Caller, Role
 from .._backend.records import Record, static
+from .._backend.types import Array
 
 
 class SampledTerm(Record):

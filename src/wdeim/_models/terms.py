@@ -8,7 +8,6 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from .._backend.arrays import (
-    Array,
     copied,
     host_sparse,
     is_sparse,
@@ -19,10 +18,12 @@ from .._backend.arrays import (
     small,
     to_host,
 )
+from .._backend.entrance import entrance
 from .._backend.identity import ByIdentity
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
+from .._backend.types import Array
 from .._checks import as_array, as_number, require_finite
 from .sampled import SampledStencil
 
@@ -73,9 +74,11 @@ class Pointwise(Record):
     derivative: Any = static()
     coefficients: tuple[Array, ...]
 
+    @entrance
     def __init__(self, function: Any, *, coefficients: Any = (), derivative: Any = None) -> None:
         self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
 
+    @entrance
     def restrict(self, rows: Array) -> tuple[Array, SampledStencil]:
         """The needed state entries and a function of them; see `NonlinearTerm`.
 
@@ -86,6 +89,7 @@ class Pointwise(Record):
         coefficients = sampled_rows(self.coefficients, rows)
         return rows, SampledStencil(*_wrapped(self), 0, 0.0, None, coefficients)
 
+    @entrance
     def __call__(self, x: Array, mu: Any) -> Array:
         return self.restrict(np.arange(x.shape[0]))[1](x, mu)
 
@@ -115,6 +119,7 @@ class Stencil(Record):
     neighbors: Array
     coefficients: tuple[Array, ...]
 
+    @entrance
     def __init__(
         self,
         function: Any,
@@ -140,6 +145,7 @@ class Stencil(Record):
         self._fill(neighbors=table.astype(np.int64), fill=as_number(fill, "fill", -np.inf))
 
     @classmethod
+    @entrance
     def from_pattern(
         cls, function: Any, pattern: Any, *, coefficients: Any = (), derivative: Any = None
     ) -> Stencil:
@@ -174,6 +180,7 @@ class Stencil(Record):
             derivative=derivative,
         )
 
+    @entrance
     def restrict(self, rows: Array) -> tuple[Array, SampledStencil]:
         """The needed state entries and a function of them; see `NonlinearTerm`.
 
@@ -188,6 +195,7 @@ class Stencil(Record):
         coefficients = sampled_rows(self.coefficients, rows)
         return inputs, SampledStencil(*_wrapped(self), len(table), self.fill, present, coefficients)
 
+    @entrance
     def __call__(self, x: Array, mu: Any) -> Array:
         inputs, sampled = self.restrict(np.arange(self.neighbors.shape[0]))
         return sampled(take_rows(x, inputs), mu)
@@ -209,6 +217,7 @@ class Source(Record):
     function: Any = static()
     coefficients: tuple[Array, ...]
 
+    @entrance
     def __init__(self, function: Any, *, coefficients: Any) -> None:
         self._fill(function=_callables(function, None)["function"])
         self._fill(coefficients=_per_row(coefficients))
@@ -217,10 +226,21 @@ class Source(Record):
                 "coefficients is empty; pass what tells rows apart, such as coordinates"
             )
 
+    @entrance
     def __call__(self, t: Any, mu: Any) -> Array:
         reference = leader(*self.coefficients, mu)
         columns = (c if c.ndim == 1 else c.T for c in self.coefficients)
         return self.function(t, copied(mu), *(copied(like(c, reference)) for c in columns))
+
+
+class PlacedTerm(Record):
+    """A term that is written for one array library, and names it with an example state."""
+
+    _example: Array
+
+
+def example_of(term: object) -> Array | None:
+    return term._example if isinstance(term, PlacedTerm) else None
 
 
 def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:

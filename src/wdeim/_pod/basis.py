@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import (
-    Array,
-    common,
-    eps,
-    is_distributed,
-    is_stored,
-    known,
-    like,
-    namespace,
-)
+from .._backend.arrays import common, eps, known, like, namespace
 from .._backend.autodiff import constant
-from .._backend.control import full_precision
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint_times
 from .._backend.records import Movable, static
-from .._backend.rows import fold_rows, inner, keep_in_memory, map_rows, times
+from .._backend.rows import inner, rows_of, times
+from .._backend.types import Array
 from .._checks import as_count, as_matrix, as_vectors, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.forms import Form
@@ -64,9 +57,9 @@ class Basis(Movable):
     discarded_energy: Array
     method: str = static()
 
-    @full_precision
+    @entrance
     def __init__(self, modes: Any, weight: Any = None, *, mean: Any = None) -> None:
-        modes = keep_in_memory(as_matrix(modes, "modes", lazy=True))
+        modes = rows_of(as_matrix(modes, "modes", lazy=True)).whole()
         weight = weight_for(weight, modes, "modes")
         require_finite(modes, "modes")
         if mean is not None:
@@ -87,7 +80,7 @@ class Basis(Movable):
         """
         return self.modes.shape[1]
 
-    @full_precision
+    @entrance
     def coefficients(self, x: Any) -> Array:
         """modesᴴ W (x − mean): (m,) gives (r,), and (..., m, n) gives (..., r, n).
 
@@ -97,10 +90,12 @@ class Basis(Movable):
         """
         x = as_vectors(x, "x", self.modes.shape[0], self.modes, lazy=True, finite=False)
         form = basis_form(self)
-        if is_stored(x) or is_distributed(x):
+        if not rows_of(x).passes_are_cheap:
             duals = form.apply(self.modes)
             with np.errstate(invalid="ignore"):
-                result = columnwise(lambda f: fold_rows(_centred_products, f, duals, self.mean), x)
+                result = columnwise(
+                    lambda f: rows_of(f).fold(_centred_products, duals, self.mean), x
+                )
             # NaN and Inf show in the result, which saves a pass over the data.
             if not np.isfinite(result).all():
                 require_finite(x, "x")
@@ -116,7 +111,7 @@ class Basis(Movable):
 
         return columnwise(products, x)
 
-    @full_precision
+    @entrance
     def expand(self, coefficients: Any) -> Array:
         """mean + modes @ coefficients: (r,) gives (m,), and (..., r, n) gives (..., m, n).
 
@@ -145,6 +140,7 @@ class Basis(Movable):
         """
         return self.expand(self.coefficients(x))
 
+    @entrance
     def truncate(self, rank: int) -> Basis:
         """The basis of the first `rank` modes.
 
@@ -193,7 +189,7 @@ def _centred_products(block: Array, dual: Array, mean: Array) -> Array:
 def _orthonormalized(modes: Array, form: Form) -> Array:
     """A W-orthonormal copy with the same nested spans."""
     factor = safe_factor(largest_entry(constant(modes), constant(form).rough_scales(modes)))
-    modes = map_rows(lambda block: block * (1.0 if factor is None else factor), modes)
+    modes = rows_of(modes).map(operator.mul, shared=(1.0 if factor is None else factor,))
     _, _, r = weighted_qr(constant(modes), constant(form))
     xp = namespace(r)
     lengths = xp.linalg.norm(r, axis=0)

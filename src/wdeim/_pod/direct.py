@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
-from .._backend.arrays import Array, is_traced, like, namespace, precision, small
-from .._backend.linalg import adjoint, adjoint_times, hermitian_part, r_factor
-from .._backend.rows import scaled, times
+from .. import _progress
+from .._backend.arrays import is_traced, like, namespace, precision, small
+from .._backend.linalg import adjoint, adjoint_times, hermitian_part, r_factor, thin_product
+from .._backend.rows import rows_of, scaled, times
+from .._backend.types import Array
 from .._kernels.scaling import largest_entry
 from .._kernels.tall_qr import merge_r_factors
 from .._weights.validation import indefinite
@@ -16,6 +19,20 @@ from .._weights.weighted_qr import weighted_qr
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
 from .truncation import Truncation, allowed_errors, tail_energies
+
+# The weight can raise a direction, so those down to this share of the noise are looked at.
+_BELOW_NOISE = 0.25
+# If the gap after the last mode is too small to certify it, the subspace takes a few more vectors,
+# and then over twice as many. Still more would cost as much as the SVD.
+_FEW_MORE = 8
+# An energy criterion sums the small eigenvalues, and each carries the noise. With the last kept one
+# this far above it, a thousand of them cannot move the rank by more than one.
+_ENERGY_MARGIN = 1e3
+# Rounding errors of a Gram matrix, in eps times its norm: a few from forming it and from `eigh`,
+# and a random walk over the long side, which BLAS's sums in blocks slow down by this much.
+_GRAM_ROUNDINGS, _BLOCKED_SUMS = 4, 64
+# Keeps that noise above zero when it is multiplied by eps.
+_TINY = 1e-290
 
 
 def right_singular_pairs(snapshots: Snapshots) -> tuple[Array, Array]:
@@ -27,19 +44,21 @@ def right_singular_pairs(snapshots: Snapshots) -> tuple[Array, Array]:
         return values, right
     # ΔF·right/values is orthonormal, so W sees well-conditioned vectors only.
     xp = namespace(values)
-    above_noise = values > snapshots.noise(values[0]) / 4
+    above_noise = values > _BELOW_NOISE * snapshots.noise(values[0])
     if is_traced(values):
         kept = right * above_noise
     else:
         count = max(int(above_noise.sum()), 1)
         values, right = values[:count], right[:, :count]
         kept = right
-    if snapshots.in_memory:
+    if snapshots.data.passes_are_cheap and not snapshots.data.memory_is_short:
         root = weighted_qr(snapshots.times(small(kept)), snapshots.form, overwrite=True).r
     else:
-        lengths = xp.where(values > 0, values, 1)
-        squares, vectors = _eigenpairs(snapshots.gram(kept / lengths), snapshots.eps)
-        root = np.sqrt(squares * (squares > 8 * snapshots.eps))[:, None] * adjoint(vectors) * values
+        _progress.announce("weighting the snapshots")
+        unit = kept / like(xp.where(values > 0, values, 1), kept)
+        left = snapshots.matrix.through(thin_product, shared=(unit,), columns=values.size)
+        roots, vectors = snapshots.form.root_of_gram(left, np.eye(values.size, dtype=values.dtype))
+        root = roots[:, None] * adjoint(vectors) * values
     _, values, mixing = xp.linalg.svd(root)
     return values, right @ like(adjoint(mixing), right)
 
@@ -71,16 +90,16 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
     needed = values[: truncation.settled(count)]
     margins = 2 * needed * allowed_errors(needed, snapshots.eps)
     # The Ritz step errs by noise²/gap, where the gap is to the first vector left out.
-    for width in (count, count + 8, 2 * count + 16):
+    room = math.inf if insist else max(snapshots.data.work_share * columns, count)
+    for width in (w for w in (count, count + _FEW_MORE, 2 * (count + _FEW_MORE)) if w <= room):
         outside = squares[width] if width < columns else -np.inf
         gaps = np.maximum(needed**2 - outside - 2 * noise, noise)
         errors = np.where(np.arange(needed.size) < width, noise * (noise / gaps), noise)
         certified = bool((errors <= margins).all())
         if certified:
             break
-    # Sums of the small eigenvalues decide an energy criterion, and each carries the noise.
     if truncation.energy is not None:
-        certified &= width >= columns or squares[count - 1] > 1e3 * noise
+        certified &= width >= columns or squares[count - 1] > _ENERGY_MARGIN * noise
     if not (certified or insist):
         return None
     width = min(width, columns)
@@ -113,7 +132,7 @@ def _from_root(
     snapshots: Snapshots, truncation: Truncation, root: Array, method: str
 ) -> Decomposition:
     """Decompose a wide F through a square matrix with root·rootᴴ = FFᴴ and so the same modes."""
-    square = snapshots._replace(data=root, mean=None, factor=None)
+    square = snapshots._replace(data=rows_of(root), mean=None, factor=None)
     values, right = right_singular_pairs(square)
     count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
     count = min(truncation.settled(count), values.size)
@@ -135,6 +154,6 @@ def _eigenpairs(products: Array, eps: float) -> tuple[Array, Array]:
 
 def _gram_noise(snapshots: Snapshots, squares: Array) -> float:
     """A bound on the 2-norm of the rounding errors in a Gram matrix, if they add up at random."""
-    growth = 4 + max(snapshots.shape) ** 0.5 / 64
-    size = max(float(np.hypot.reduce(squares)), snapshots.scaled_norm**2, 1e-290)
+    growth = _GRAM_ROUNDINGS + max(snapshots.shape) ** 0.5 / _BLOCKED_SUMS
+    size = max(float(np.hypot.reduce(squares)), snapshots.scaled_norm**2, _TINY)
     return growth * snapshots.eps * size

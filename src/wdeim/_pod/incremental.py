@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, common, eps, is_traced, like, namespace, small
-from .._backend.control import full_precision
+from .._backend.arrays import common, eps, is_traced, like, namespace, small
+from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part
 from .._backend.records import Movable, assemble, static
 from .._backend.rows import inner, times
+from .._backend.types import Array
 from .._checks import as_matrix, as_number, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.forms import Form
@@ -20,10 +21,14 @@ from .._weights.weighted_qr import polish, weighted_qr
 from .basis import Basis, basis_form
 from .truncation import CUTOFF, Truncation
 
-# The share of the allowed error that updates may use; the last truncation gets the rest.
+# The share of the allowed error that updates may use. The last truncation gets the rest, 87 % in
+# quadrature, so the basis is about as small as that of one POD.
 _UPDATE_SHARE = 0.5
-# Each update lets the modes drift from orthonormality by a few eps.
+# Each update lets the modes drift from orthonormality by a few eps; so many snapshots, by 1e-12.
 _POLISH_EVERY = 1024
+# A direction of the frame whose squared length is below this power of eps is a dependence among
+# its columns. Normalizing it would multiply rounding errors by more than eps^(-1/4).
+_DEPENDENCE_EXPONENT = 0.5
 
 
 class IncrementalPOD(Movable):
@@ -59,6 +64,7 @@ class IncrementalPOD(Movable):
     _rtol: float = static()
     count: int = static()
 
+    @entrance
     def __init__(self, weight: Any = None, *, atol: float = 0.0, rtol: float = 0.0) -> None:
         atol, rtol = as_number(atol, "atol", 0), as_number(rtol, "rtol", 0, 1)
         if not (atol or rtol):
@@ -67,7 +73,7 @@ class IncrementalPOD(Movable):
         self._fill(_weight=weight, _modes=None, _values=None, _lost=0.0, count=0)
         self._fill(_atol=atol, _rtol=rtol)
 
-    @full_precision
+    @entrance
     def update(self, snapshots: Any) -> IncrementalPOD:
         """The stream after one more batch, (m, b) or (m,). This one is left as it is.
 
@@ -109,6 +115,7 @@ class IncrementalPOD(Movable):
             _lost=math.hypot(self._lost, *values[rank:]),
         )
 
+    @entrance
     def basis(self) -> Basis:
         """The fewest modes that meet the tolerance. `discarded_energy` is an upper bound here.
 
@@ -165,7 +172,7 @@ def _extended_svd(
     columns = small(inner(frame, weighted))
     products = np.block([[np.eye(rank), columns[:rank]], [adjoint(columns)]])
     squares, vectors = np.linalg.eigh(hermitian_part(products))
-    kept = squares > eps(batch) ** 0.5
+    kept = squares > eps(batch) ** _DEPENDENCE_EXPONENT
     roots = np.sqrt(np.where(kept, squares, 1))
     parts = np.concatenate([known_part, new_part]) / (factor or 1.0)
     core = np.concatenate([np.eye(len(parts), rank) * values, parts], axis=1)

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from .. import _progress
-from .._backend.arrays import Array, is_traced, leader, lift, like, namespace
-from .._backend.control import full_precision
+from .._backend.arrays import is_traced, leader, lift, like, namespace
+from .._backend.entrance import entrance
 from .._backend.records import arrays_in, assemble
-from .._backend.rows import rereads_chunks, times
+from .._backend.rows import rows_of, times
+from .._backend.types import Array
 from .._checks import as_matrix, require_choice, warn
 from .._weights.weight import Weight, form_of, weight_for
 from .._weights.weighted_qr import polish
 from .basis import Basis
 from .ritz import Decomposition
-from .routing import METHODS, decompose
+from .routing import Method, decompose
 from .snapshots import Snapshots
 from .traced import traced_svd
 from .truncation import Truncation, tail_energies
 
 
-@full_precision
+@entrance
 def pod(
     snapshots: Any,
     weight: Any = None,
@@ -31,7 +32,7 @@ def pod(
     rtol: float | None = None,
     energy: float | None = None,
     center: bool = False,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Basis:
     """The proper orthogonal decomposition in the W-inner product.
 
@@ -64,19 +65,20 @@ def pod(
         >>> basis.singular_values, basis.modes[:, 0]
         (array([4., 3.]), array([0.  , 0.25, 0.  ]))
     """
-    require_choice(method, "method", METHODS)
+    require_choice(method, "method", get_args(Method))
     truncation = Truncation.checked(rank, rtol, energy)
     data = as_matrix(snapshots, "snapshots", lazy=True)
     weight = weight_for(weight, data, "snapshots")
     if is_traced(data, *map(lift, arrays_in(weight))):
         data = lift(like(data, leader(data, *arrays_in(weight))))
         return _traced_pod(data, weight, truncation, center, method)
-    if rereads_chunks(data):
+    rows = rows_of(data)
+    if rows.rereads_chunks:
         warn(
-            f"the snapshots are stored in chunks of {data.chunks}, so reading blocks of rows opens "
+            "the snapshots are stored in long chunks, so reading blocks of rows opens "
             "each chunk many times; store shorter chunks, or feed columns to IncrementalPOD"
         )
-    source, result = decompose(data, form_of(weight, data.shape[0]), truncation, center, method)
+    source, result = decompose(rows, form_of(weight, data.shape[0]), truncation, center, method)
     basis = _finish(source, result, truncation, weight)
     if truncation.is_fixed_rank and basis.rank < (truncation.rank or 0):
         limit = "have numerical rank" if result.certified else f"give method={method!r} only rank"

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, is_stored, like, namespace, small
-from .._backend.linalg import abs2, adjoint, adjoint_times, squared_row_norms
-from .._backend.rows import scaled, take_rows, times
+from .._backend.arrays import like, namespace, small
+from .._backend.libraries import library_of
+from .._backend.linalg import abs2, adjoint, adjoint_times
+from .._backend.places.blocks import slices
+from .._backend.rows import rows_of, scaled, take_rows, times
+from .._backend.types import Array
 from .._kernels.scaling import is_safe
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
@@ -17,6 +20,10 @@ from .truncation import Truncation, allowed_errors, tail_energies
 PROBES = 16
 # 16 probes fall short of a squared Frobenius norm by this factor with probability below 1e-7.
 _SAFETY = 16
+# A few vectors too many cost far less than a second round, so the forecast asks for this much more.
+_CAUTION = 16
+# Columns that the weight is applied to at once, where a second tall array may not fit.
+_COLUMNS_AT_ONCE = 8
 
 
 class Forecast(NamedTuple):
@@ -32,9 +39,8 @@ class Forecast(NamedTuple):
         needed = self.needed(snapshots, truncation)
         tails = tail_energies(self.values, self.rest)
         margin = 2 * needed[-1] * allowed_errors(needed, snapshots.eps)[-1]
-        # The sketch mixes about 1/rows of the tail's energy into each vector. A few vectors too
-        # many cost far less than a second round, hence the further factor.
-        enough = (16 * _SAFETY * tails / self.sketch_rows <= margin) & (
+        # The sketch mixes about 1/rows of the tail's energy into each vector.
+        enough = (_CAUTION * _SAFETY * tails / self.sketch_rows <= margin) & (
             2 * _SAFETY * tails <= (needed[-1] + allowed_errors(needed, snapshots.eps)[-1]) ** 2
         )
         enough[: needed.size] = False
@@ -52,9 +58,13 @@ def forecast(sketch: Array, width: int) -> Forecast:
     right = xp.linalg.qr(adjoint_times(sketch, mixing))[0]
     left = xp.linalg.qr(sketch @ right)[0]
     core = adjoint_times(left, sketch)
-    rest = float(small(xp.sum(squared_row_norms(sketch - left @ core))))
+    rest = float(rows_of(sketch).through(_remainder, left, shared=(core,)).sum_of_squares())
     vectors, values, _ = xp.linalg.svd(adjoint(core), full_matrices=False)
     return Forecast(small(values), small(vectors), rest, sketch.shape[0])
+
+
+def _remainder(block: Array, left: Array, core: Array) -> Array:
+    return block - left @ core
 
 
 def decays_slowly(
@@ -64,7 +74,7 @@ def decays_slowly(
     rows = np.linspace(0, snapshots.shape[0] - 1, 2 * width).astype(int)
     scales = None if snapshots.scales is None else take_rows(snapshots.scales, rows)
     with np.errstate(over="ignore", invalid="ignore"):
-        sample = small(scaled(take_rows(snapshots.data, rows), scales))
+        sample = small(scaled(snapshots.data.take(rows), scales))
     if not is_safe(np.abs(sample).max()):
         return False
     squares = np.maximum(np.linalg.eigvalsh(sample @ adjoint(sample))[::-1], 0)
@@ -89,17 +99,17 @@ def by_sketch(
             return result if result.certified or insist else None
         refinements -= 1
         # Unless memory is short, the subspace also grows by the probes in each round.
-        subspace = _power_step(snapshots, result)[:, : width if is_stored(snapshots.data) else None]
+        subspace = _power_step(snapshots, result)
+        subspace = subspace[:, :width] if snapshots.data.memory_is_short else subspace
         del result
 
 
 def _power_step(snapshots: Snapshots, result: Decomposition) -> Array:
     left = times(result.svd.tall, result.svd.mixing, overwrite=True)
-    if not is_stored(snapshots.data):
+    if not snapshots.data.memory_is_short:
         return snapshots.adjoint_times(snapshots.form.apply(left))
-    # A few columns at a time, so that no second tall array is needed.
-    for start in range(0, left.shape[1], 8):
-        left[:, start : start + 8] = snapshots.form.apply(left[:, start : start + 8])
+    for part in slices(left.shape[1], _COLUMNS_AT_ONCE):
+        left = library_of(left).put_block(left, snapshots.form.apply(left[:, part]), 0, part.start)
     return snapshots.adjoint_times(left)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, known
+from .._backend.arrays import known
+from .._backend.types import Array
 from .._weights.weighted_qr import ImplicitSVD, weighted_svd
 from .snapshots import Snapshots
 from .truncation import Truncation

@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
-from .._backend.arrays import Array, is_distributed, is_stored
+from typing import Literal, TypeAlias
+
+from .._backend.rows import Rows
 from .._weights.forms import Form
 from .direct import by_gram, by_svd
-from .randomized import PROBES, by_sketch, decays_slowly, forecast
+from .randomized import PROBES, Forecast, by_sketch, decays_slowly, forecast
 from .ritz import Decomposition
 from .snapshots import Snapshots, survey
 from .truncation import Truncation
 
-METHODS = ("auto", "svd", "gram", "randomized")
+Method: TypeAlias = Literal["auto", "svd", "gram", "randomized"]
 # Below this m·n·min(m, n), the SVD is over before anything else has paid off.
 _SMALL_WORK = 2e7
+# The error of the sketch's subspace falls as one over its rows. With so many, one round is usually
+# enough, and the sketch's own SVD costs little beside a pass.
 _SKETCH_ROWS = 2048
+# Fewer rows than this, or than twice the vectors, show too little of the spectrum.
+_FEWEST_SKETCH_ROWS = 16
+# The forecast makes a few copies of the sketch. So it is this many times smaller than F·V.
+_SKETCH_COPIES = 4
+# Subspace iterations before a direct route takes over: two cost about as much as the Gram matrix.
+# It takes more to make up for a square matrix that outgrows the modes.
+_REFINEMENTS, _CRAMPED_REFINEMENTS = 2, 6
+# Without a rank, this many vectors cover the usual bases.
+_DEFAULT_WIDTH = 240
+# Vectors beyond twice the rank, which widen the gap that the check needs; fewer to save memory.
+_OVERSAMPLING, _LEAN_OVERSAMPLING = 24, 12
+# F·V and its orthogonalization cost as much as the Gram matrix when V has a third of the columns.
+_COLUMNS_PER_VECTOR = 3
 
 
 def decompose(
-    data: Array, form: Form, truncation: Truncation, center: bool, method: str
+    data: Rows, form: Form, truncation: Truncation, center: bool, method: Method
 ) -> tuple[Snapshots, Decomposition]:
     rows, columns = data.shape
     if method == "auto" and rows * columns * min(rows, columns) < _SMALL_WORK:
@@ -27,41 +44,59 @@ def decompose(
         result = by_gram(snapshots, truncation, insist=True) if method == "gram" else None
         return snapshots, result or by_svd(snapshots, truncation)
 
-    insist = method == "randomized"
+    insist, gram_failed = method == "randomized", False
     width = _widest_subspace(data, truncation, insist)
-    if not (insist or center or is_stored(data) or is_distributed(data)) and form.is_diagonal:
+    if data.passes_are_cheap and form.is_diagonal and rows >= columns and not (insist or center):
         # The Gram matrix shows NaN and overflow by itself, so it needs no pass before it.
-        unread = Snapshots(data, form, form.scales(data))
-        if rows >= columns and decays_slowly(unread, truncation, width, _SKETCH_ROWS):
-            result = by_gram(unread, truncation, insist=False)
-            if result is not None:
+        unread = Snapshots(data, form, form.scales(data.array))
+        if decays_slowly(unread, truncation, width, _SKETCH_ROWS):
+            if result := by_gram(unread, truncation, insist=False):
                 return unread, result
-    # The sketch has n columns, so it must be short if there are very many snapshots.
-    sketch_rows = max(min(_SKETCH_ROWS, rows // 2, rows * width // (4 * columns)), 2 * width, 16)
-    snapshots, sketch = survey(data, form, center, sketch_rows)
-    guess = forecast(sketch, max(width, 1))
-    del sketch
-    snapshots = snapshots._replace(scaled_norm=float(guess.values[0]))
-    enough = guess.width(snapshots, truncation)
-    # Several passes are better than a square matrix that outgrows the modes.
-    cramped = is_stored(data) and min(rows, columns) ** 2 > rows * width
-    if enough is not None or insist or cramped:
-        subspace = guess.vectors[:, :enough]
-        refinements = 6 if cramped else 2
-        result = by_sketch(snapshots, truncation, subspace, refinements=refinements, insist=insist)
-        if result is not None:
+            gram_failed = True
+
+    sketch_rows = min(_SKETCH_ROWS, rows // 2, rows * width // (_SKETCH_COPIES * columns))
+    sketch_rows = max(sketch_rows, 2 * width, _FEWEST_SKETCH_ROWS)
+    if insist or _SKETCH_COPIES * sketch_rows <= data.work_share * rows:
+        snapshots, sketch = survey(data, form, center, sketch_rows)
+        guess = forecast(sketch, width)
+        del sketch
+        snapshots = snapshots._replace(scaled_norm=float(guess.values[0]))
+        if result := _by_forecast(snapshots, truncation, guess, insist):
             return snapshots, result
-    within_reach = guess.needed(snapshots, truncation)[-1] > snapshots.eps**0.5 * guess.values[0]
-    result = by_gram(snapshots, truncation, insist=False) if within_reach else None
-    return snapshots, result or by_svd(snapshots, truncation)
+        # Squaring leaves nothing of singular values below √eps·σ₁.
+        within_reach = (
+            guess.needed(snapshots, truncation)[-1] > snapshots.eps**0.5 * guess.values[0]
+        )
+    else:
+        snapshots = survey(data, form, center)[0]
+        # Without a sketch, the rounding errors of a stiff weight are unknown.
+        within_reach = form.is_diagonal or rows < columns
+    # Only rescaled data could give another Gram matrix than the one that has failed.
+    if within_reach and not (gram_failed and snapshots.factor is None):
+        result = by_gram(snapshots, truncation, insist=False)
+        return snapshots, result or by_svd(snapshots, truncation)
+    return snapshots, by_svd(snapshots, truncation)
 
 
-def _widest_subspace(data: Array, truncation: Truncation, insist: bool) -> int:
+def _by_forecast(
+    snapshots: Snapshots, truncation: Truncation, guess: Forecast, insist: bool
+) -> Decomposition | None:
+    """The randomized route, if it promises to be the cheapest."""
+    data, enough = snapshots.data, guess.width(snapshots, truncation)
+    outgrown = min(data.shape) ** 2 > data.shape[0] * guess.values.size
+    cramped = outgrown and data.memory_is_short and not data.passes_are_cheap
+    if enough is None and not (insist or cramped):
+        return None
+    refinements = _CRAMPED_REFINEMENTS if cramped else _REFINEMENTS
+    subspace = guess.vectors[:, :enough]
+    return by_sketch(snapshots, truncation, subspace, refinements=refinements, insist=insist)
+
+
+def _widest_subspace(data: Rows, truncation: Truncation, insist: bool) -> int:
     """The most vectors for which the randomized route is cheaper than the Gram matrix."""
-    rank = truncation.rank
-    wanted = 240 if rank is None else 2 * rank + 24
-    if rank is not None and is_stored(data):
-        wanted = 2 * rank + 12
+    oversampling = _LEAN_OVERSAMPLING if data.memory_is_short else _OVERSAMPLING
+    wanted = _DEFAULT_WIDTH if truncation.rank is None else 2 * truncation.rank + oversampling
     if insist:
         return min(wanted, *data.shape)
-    return max(min(wanted, min(data.shape) // 3 - PROBES), 1)
+    affordable = min(min(data.shape) / _COLUMNS_PER_VECTOR, data.work_share * data.shape[1])
+    return max(min(wanted, int(affordable) - PROBES), 1)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, like, namespace, small
+from .._backend.arrays import like, namespace, small
 from .._backend.autodiff import jvp, with_derivative
 from .._backend.linalg import adjoint, adjoint_times, real
-from .._backend.rows import times
+from .._backend.rows import rows_of, times
+from .._backend.types import Array
 from .._weights.forms import Form
 from .._weights.weighted_qr import polish
 from .direct import right_singular_pairs
@@ -23,7 +24,7 @@ def traced_svd(data: Array, form: Form, rank: int, center: bool) -> tuple[Array,
     """
 
     def triplets(data: Array, form: Form) -> tuple[Array, ...]:
-        snapshots = survey(data, form, center)[0]
+        snapshots = survey(rows_of(data), form, center)[0]
         spectrum, all_right = right_singular_pairs(snapshots)
         svd = ritz(snapshots, small(all_right[:, :rank]), 0.0, "svd").svd
         genuine = svd.values > snapshots.noise(svd.values[0])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 from .._checks import as_count, as_number
 
 # Singular values below this many eps·σ₁ cannot be told from rounding errors.

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._backend.arrays import Array, copied, eps, namespace
+from .._backend.arrays import copied, eps, namespace
 from .._backend.autodiff import for_each_unit
 from .._backend.members import when_any
+from .._backend.types import Array
 
 # A difference of two values means something if it is this many times their rounding error.
 _RESOLVED = 100

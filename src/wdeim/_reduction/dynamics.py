@@ -6,13 +6,14 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from .._backend.arrays import Array, copied, filled, is_complex, is_device_array, namespace
+from .._backend.arrays import copied, filled, is_complex, namespace
 from .._backend.autodiff import exact_slopes, multiplier
 from .._backend.callbacks import Caller, Role
-from .._backend.control import is_compiled
+from .._backend.libraries import library_of
 from .._backend.linalg import accumulate
 from .._backend.members import take_along, take_members
 from .._backend.records import Record, static
+from .._backend.types import Array
 from .._models.sampled import Forcing, SampledStencil, SampledTerm
 from .._solvers.system import add, as_real, from_real, real_matrices
 from .differences import difference_slopes
@@ -42,7 +43,9 @@ class ReducedSystem(Record):
     def _products(self) -> tuple[Any, Any, bool]:
         """The products in a′, that with `_gather`, and whether `linear` is among the former."""
         # A model that is all affine has zeros there. Only the host can tell without a wait.
-        has_linear = not self._thetas or is_device_array(self.linear) or bool(self.linear.any())
+        has_linear = (
+            not self._thetas or not library_of(self.linear).on_host or bool(self.linear.any())
+        )
         matrices = [self.linear] * has_linear + [
             self.affine[q, ...] for q in range(len(self._thetas))
         ]
@@ -183,7 +186,7 @@ class Dynamics:
         """Each row has one slope for each of its neighbours, however many modes there are."""
         xp, lift, gather, x = self.xp, self.model.lift, self.model._gather, self._sampled_state(a)
         (rank, rows), batch = lift.shape, a.shape[1]
-        if term.derivative and not is_compiled(a):
+        if term.derivative and not library_of(a).compiles:
             slopes = xp.reshape(term.slopes(x, self.mu, self.call), (-1, rows, batch))
             slopes = _finite(
                 xp.concat([slopes, 1j * xp.astype(slopes, a.dtype)]) if is_complex(a) else slopes

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, finest, is_complex, is_traced, like, namespace, small
-from .._backend.control import is_compiled
+from .._backend.arrays import eps, finest, is_complex, is_traced, like, namespace, small
+from .._backend.libraries import library_of
+from .._backend.types import Array
 from .._checks import as_array, as_count, as_number, require_choice, require_finite, warn
 from .._solvers.adaptive import Tolerances
 from .._solvers.clock import Clock
@@ -76,7 +77,7 @@ def make_clock(times: Array, a: Array) -> tuple[Clock, float]:
     """The clock for states like `a`, and the relative rounding error of its times."""
     fine = finest(times, times)
     clock = Clock(fine, fine - fine[0], fine[1:] - fine[:-1])
-    if is_compiled(a):
+    if library_of(a).compiles:
         clock = Clock(*(finest(x, a) for x in clock))
     rounding = max(eps(times), eps(clock.times))
     # Times that were computed, as by linspace, are off by a few roundings. In single precision,

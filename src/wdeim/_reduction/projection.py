@@ -7,33 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import (
-    Array,
-    common,
-    eps,
-    is_traced,
-    known,
-    leader,
-    like,
-    namespace,
-    small,
-)
-from .._backend.control import full_precision
+from .._backend.arrays import common, eps, is_traced, known, leader, like, namespace, small
+from .._backend.entrance import entrance
 from .._backend.identity import ByIdentity
 from .._backend.linalg import conj
 from .._backend.records import arrays_in, map_arrays
 from .._backend.rows import inner, take_rows
+from .._backend.types import Array
 from .._checks import as_indices, require_type
-from .._interpolation.interpolant import Interpolant, sampled_mean
-from .._models.model import Model
+from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
+from .._models.model import Model, Parts, parts_of
 from .._models.sampled import Forcing, SampledFunction, SampledStencil, SampledTerm
-from .._models.terms import Pointwise, Stencil, sampled_rows
+from .._models.terms import Pointwise, Stencil, example_of, sampled_rows
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms
 from .reduced import ReducedModel
 
 
-@full_precision
+@entrance
 def reduce(
     model: Model,
     states: Basis,
@@ -62,39 +53,40 @@ def reduce(
     """
     require_type(model, "model", Model, "wdeim.Model(...)")
     require_type(states, "states", Basis, "wdeim.pod or wdeim.Basis(modes)")
-    _check_parts(model, states, interpolant, source_interpolant)
-    project = _Projector(model, states)
+    full = parts_of(model)
+    _check_parts(full, states, interpolant, source_interpolant)
+    project = _Projector(full, states)
     modes, mean = states.modes, states.mean
     linear = like(np.zeros((states.rank, states.rank)), project.reference)
     offsets: list[Array] = []
     affine: list[Array] = []
     affine_offsets: list[Array] = []
     forcings: list[Forcing] = []
-    for theta, matrix in model._linear:
+    for theta, matrix in full.linear:
         reduced = project(matrix @ modes)
         shift = [] if mean is None else [project(matrix @ mean[:, None])[:, 0]]
         if theta is None:
             linear, offsets = _sum([linear, reduced]), offsets + shift
         else:
             affine, affine_offsets = [*affine, reduced], affine_offsets + shift
-    for u, columns in model._inputs:
+    for u, columns in full.inputs:
         if u is None:
             offsets.append(project(columns)[:, 0])
         else:
             forcings.append(Forcing(project(columns), (), ByIdentity(u), f"u[{len(forcings)}]"))
-    if model._source is not None:
+    if full.source is not None:
         rows, lift, shift = project.interpolated(source_interpolant)
-        coefficients = sampled_rows(model._source.coefficients, rows)
-        forcings.append(Forcing(lift, coefficients, ByIdentity(model._source.function), "source"))
+        coefficients = sampled_rows(full.source.coefficients, rows)
+        forcings.append(Forcing(lift, coefficients, ByIdentity(full.source.function), "source"))
         offsets += shift
     lift = gather = origin = sampled = None
-    if model._nonlinear is not None:
+    if full.nonlinear is not None:
         rows, lift, shift = project.interpolated(interpolant)
-        inputs, sampled = sample_term(model._nonlinear, rows, modes.shape[0])
+        inputs, sampled = sample_term(full.nonlinear, rows, modes.shape[0])
         gather = take_rows(modes, inputs)
         origin = None if mean is None else take_rows(mean, inputs)
         offsets += shift
-    output = model._output
+    output = full.output
     rom = ReducedModel(
         linear=linear,
         offset=_sum(offsets) if offsets else None,
@@ -108,16 +100,16 @@ def reduce(
         _output_offset=None if output is None or mean is None else (output @ mean[:, None])[:, 0],
         _sampled=sampled,
         _forcings=tuple(forcings),
-        _thetas=tuple(ByIdentity(theta) for theta, _ in model._linear if theta is not None),
+        _thetas=tuple(ByIdentity(theta) for theta, _ in full.linear if theta is not None),
         _closure=None,
         _scale=_typical_size(states),
     )
-    return beside_term(rom, model._nonlinear)
+    return beside_term(rom, full.nonlinear)
 
 
 def beside_term(rom: ReducedModel, term: Any) -> ReducedModel:
     """Put all arrays in one place. A term written for one library names it with an example."""
-    reference = leader(getattr(term, "_example", None), *arrays_in(rom))
+    reference = leader(example_of(term), *arrays_in(rom))
     return map_arrays(lambda x: like(x, reference), rom)
 
 
@@ -142,13 +134,13 @@ def sample_term(term: Any, rows: Array, size: int | None) -> tuple[Array, Sample
 class _Projector:
     """Takes terms of the full equation to terms of a′ = …."""
 
-    def __init__(self, model: Model, states: Basis) -> None:
+    def __init__(self, full: Parts, states: Basis) -> None:
         modes = states.modes
         self.reference = take_rows(modes, np.arange(1))
-        self._tests = modes if model._mass is not None else basis_form(states).apply(modes)
+        self._tests = modes if full.mass is not None else basis_form(states).apply(modes)
         self._mass = None
-        if model._mass is not None:
-            self._mass = self(model._mass @ modes)
+        if full.mass is not None:
+            self._mass = self(full.mass @ modes)
             mass = small(self._mass)
             values = namespace(mass).linalg.svd(mass, compute_uv=False)
             if known(values[-1] <= eps(mass) * values[0]):
@@ -171,8 +163,8 @@ class _Projector:
                 [],
             )
         projected = self(interpolant.basis.modes)
-        lift = projected @ like(interpolant._solver, projected)
-        mean, rows = interpolant.basis.mean, small(interpolant.support)
+        (rows, solver), mean = functionals_of(interpolant), interpolant.basis.mean
+        lift = projected @ like(solver, projected)
         if mean is None:
             return rows, lift, []
         return (
@@ -208,13 +200,13 @@ def _stack(arrays: list[Array]) -> Array:
     return namespace(*arrays).stack(common(*arrays)) if arrays else None
 
 
-def _check_parts(model: Model, states: Basis, nonlinear: Any, source: Any) -> None:
+def _check_parts(full: Parts, states: Basis, nonlinear: Any, source: Any) -> None:
     size = states.modes.shape[0]
-    if model._size not in (None, size):
-        raise ValueError(f"the model has {model._size} unknowns, but states has {size} rows")
+    if full.common_size() not in (None, size):
+        raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")
     parts = (
-        ("interpolant", nonlinear, "nonlinear term", model._nonlinear),
-        ("source_interpolant", source, "Source", model._source),
+        ("interpolant", nonlinear, "nonlinear term", full.nonlinear),
+        ("source_interpolant", source, "Source", full.source),
     )
     for name, interpolant, part, term in parts:
         if interpolant is not None:

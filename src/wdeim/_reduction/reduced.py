@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from typing import Any
 
+import numpy as np
+
 from .. import _progress
 from .._backend.arrays import (
-    Array,
     common,
-    is_device_array,
     is_discrete,
     is_traced,
     leader,
@@ -18,12 +18,15 @@ from .._backend.arrays import (
     place,
     plain_vectors,
     precision,
+    to_host,
 )
-from .._backend.control import full_precision, is_compiled
+from .._backend.entrance import entrance
 from .._backend.identity import ByIdentity
 from .._backend.layouts import Batcher
+from .._backend.libraries import library_of
 from .._backend.records import Movable, arrays_in, map_arrays
 from .._backend.tiles import spread_over
+from .._backend.types import Array
 from .._checks import as_array, as_count, as_vectors, require_choice, require_finite, warn
 from .._solvers.batch import Columns, Shared, run
 from .._solvers.plan import Plan
@@ -69,7 +72,8 @@ class ReducedModel(ReducedSystem, Movable):
     def rhs(self, t: Any, a: Any, mu: Any = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
-        It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`.
+        It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`. For that,
+        a model on CuPy answers a NumPy state with a NumPy array.
 
         Examples:
             >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -212,6 +216,7 @@ class ReducedModel(ReducedSystem, Movable):
             raise TypeError("function must be callable as function(t, a, mu, weights)")
         return self._replace(_closure=ByIdentity(function), closure_weights=weights)
 
+    @entrance
     def replace(self, **operators: Any) -> ReducedModel:
         """The model with other values, of the same shapes, for some of its attributes.
 
@@ -237,17 +242,16 @@ class ReducedModel(ReducedSystem, Movable):
         """The precision of the model's arrays, if all are NumPy's and have the same."""
         leaves = arrays_in(self)
         precisions = {precision(x) for x in leaves if not is_discrete(x)}
-        return (
-            None if len(precisions) > 1 or any(map(is_device_array, leaves)) else precisions.pop()
-        )
+        return None if len(precisions) > 1 or namespace(*leaves) is not np else precisions.pop()
 
     @property
     def _height(self) -> int:
         tallest = [self.linear, self._gather, *(forcing.lift.T for forcing in self._forcings)]
         return max(x.shape[0] for x in tallest if x is not None)
 
-    @full_precision
+    @entrance
     def _general_rhs(self, t: Any, a: Any, mu: Any) -> Array:
+        from_numpy = isinstance(a, np.ndarray)
         model, a, mu, batched = self._operands(a, "a", mu, t, finite=False)
         xp, batcher = namespace(a), Batcher()
         batch = max(a.shape[1], 1 if mu is None else mu.shape[1])
@@ -257,8 +261,10 @@ class ReducedModel(ReducedSystem, Movable):
             t = xp.broadcast_to(place(t, a), (batch,))
         result = batcher.verified(lambda: Dynamics(model, mu, batcher).rhs(t, a))
         _warn_if_looped(batcher)
-        return result if batched else result[:, 0]
+        result = result if batched else result[:, 0]
+        return to_host(result) if from_numpy and not library_of(a).numpy_can_read(a) else result
 
+    @entrance
     def _solve(
         self,
         plan: Plan,
@@ -278,7 +284,7 @@ class ReducedModel(ReducedSystem, Movable):
         if spread:
             a0, params, jumps = map(spread.replicate, (a0, params, jumps))
         model, a0, mu, batched = self._operands(a0, name, params, times, jumps)
-        if spread and not is_compiled(a0):
+        if spread and not library_of(a0).compiles:
             raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
         clock, resolution = options.make_clock(times, a0)
         tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, a0)

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array
 from .._backend.callbacks import as_result
+from .._backend.types import Array
 from .._models.sampled import SampledStencil
 from .dynamics import ReducedSystem
 

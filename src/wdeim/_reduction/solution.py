@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend.arrays import Array, known, namespace, place, to_host
+from .._backend.arrays import known, namespace, place, to_host
 from .._backend.records import Record
+from .._backend.types import Array
 from .._checks import warn
 from .._solvers.batch import Results
 from .._solvers.plan import CONTROLLED_METHODS, Plan
@@ -63,9 +64,9 @@ class Solution(Record):
     states: Array
     outputs: Array
     success: Array
-    status: Array = None
-    failed_at: Array = None
-    steps: Array = None
+    status: Array | None = None
+    failed_at: Array | None = None
+    steps: Array | None = None
 
 
 def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, is_traced, to_host
+from .._backend.arrays import is_traced, to_host
+from .._backend.types import Array
 from .._checks import as_array, as_indices, require_finite
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, is_distributed, namespace, small
+from .._backend.arrays import eps, namespace, small
 from .._backend.linalg import lu_pivots
-from .._backend.rows import take_rows, times
+from .._backend.rows import rows_of, take_rows, times
+from .._backend.types import Array
 
 
 def greedy_rows(modes: Array, count: int, forced: Array) -> Array:
     """Point j is where mode j is worst interpolated by the earlier modes at the earlier points."""
-    if is_distributed(modes):
+    if rows_of(modes).is_remote:
         raise ValueError(
             "greedy DEIM needs a round of communication per point, so it does not take Dask "
             "arrays; use 'qdeim' or 'srrqr'"

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, is_traced, like, namespace, small
+from .._backend.arrays import like, namespace, small
 from .._backend.control import for_loop, fused, put
 from .._backend.linalg import abs2, adjoint, thin_product
-from .._backend.rows import map_rows, take_rows
+from .._backend.rows import rows_of, take_rows
+from .._backend.types import Array
 from .._kernels.pivoting import candidate_count, candidates, is_among
 
 _BARRIER = 0.9
@@ -23,7 +24,6 @@ _POINTS_PER_PASS = 3
 def add_rows(modes: Array, whitener: Array, indices: Array, total: int, priorities: Array) -> Array:
     """Extend `indices` to `total` rows of the orthonormal matrix modes @ whitener."""
     xp = namespace(indices, whitener)
-    staged = is_traced(modes)
     first = indices.shape[0]
     rows = small(take_rows(modes, indices)) @ whitener
     priorities = like(priorities, modes)
@@ -32,7 +32,7 @@ def add_rows(modes: Array, whitener: Array, indices: Array, total: int, prioriti
     def run_pass(start: Any, count: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, weights = _weak_directions(state[1])
         shared = like(whitener @ vectors, modes), like(weights, modes)
-        best = candidates(map_rows(_gains, modes, priorities, shared=shared), size)
+        best = candidates(rows_of(modes).map(_gains, priorities, shared=shared), size)
         block = small(take_rows(modes, best)) @ whitener
         local = None if priorities is None else small(take_rows(priorities, best))
 
@@ -43,14 +43,14 @@ def add_rows(modes: Array, whitener: Array, indices: Array, total: int, prioriti
             gram = gram + xp.outer(xp.conj(block[pick]), block[pick])
             return put(indices, start + step, best[pick]), gram
 
-        return for_loop(count, add, state, staged=staged)
+        return for_loop(count, add, state, on=rows)
 
     def full_pass(number: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return run_pass(first + number * _POINTS_PER_PASS, _POINTS_PER_PASS, state)
 
     passes, left = divmod(total - first, _POINTS_PER_PASS)
     state = put(xp.full(total, -1, dtype=int), slice(0, first), indices), adjoint(rows) @ rows
-    state = for_loop(passes, full_pass, state, staged=staged)
+    state = for_loop(passes, full_pass, state, on=rows)
     return (run_pass(total - left, left, state) if left else state)[0]
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .. import _progress
-from .._backend.arrays import Array, eps, is_traced, known, namespace, place, small
+from .._backend.arrays import eps, is_traced, known, namespace, place, small
 from .._backend.autodiff import constant
-from .._backend.control import full_precision
-from .._backend.rows import keep_in_memory, scale_rows, take_rows
+from .._backend.entrance import entrance
+from .._backend.rows import rows_of, scale_rows, take_rows
+from .._backend.types import Array
 from .._checks import as_count, as_matrix, as_number, require_choice
 from .._kernels.pivoting import pivot_rows
-from .._kernels.rank_revealing import in_safe_range, independent_rows
+from .._kernels.rank_revealing import DEPENDENT, in_safe_range, independent_rows
 from .._kernels.swapping import swap_rows
 from .._kernels.tall_qr import orthogonalize
 from .constraints import Constraints
@@ -23,7 +24,7 @@ from .oversampling import add_rows
 SELECTORS = ("srrqr", "qdeim", "deim")
 
 
-@full_precision
+@entrance
 def select(
     modes: Any,
     *,
@@ -59,7 +60,7 @@ def select(
         [4, 10, 1]
     """
     require_choice(method, "method", SELECTORS)
-    modes = keep_in_memory(as_matrix(modes, "modes", lazy=True))
+    modes = rows_of(as_matrix(modes, "modes", lazy=True)).whole()
     if modes.shape[0] < modes.shape[1]:
         raise ValueError(
             f"modes has shape {modes.shape}, so its columns cannot be independent; "
@@ -113,7 +114,9 @@ def _spanning_subset(modes: Array, forced: Array) -> Array:
     rows = small(take_rows(modes, forced))
     order = pivot_rows(rows, min(rows.shape))
     # A row of rounding errors is independent of any other, but of no use.
-    rows = rows * (np.abs(rows).max(axis=1, keepdims=True) > 32 * eps(rows) * np.abs(rows).max())
+    rows = rows * (
+        np.abs(rows).max(axis=1, keepdims=True) > DEPENDENT * eps(rows) * np.abs(rows).max()
+    )
     return forced[np.sort(order[: independent_rows(rows[order])])]
 
 
@@ -127,7 +130,7 @@ def _require_full_rank(modes: Array, indices: Array, constraints: Constraints) -
         peaks = np.abs(balanced).max(axis=axis, keepdims=True)
         balanced = balanced / np.where(peaks > 0, peaks, 1)
     values = np.linalg.svd(balanced, compute_uv=False)
-    found = np.count_nonzero(values > 32 * eps(rows) * values[0])
+    found = np.count_nonzero(values > DEPENDENT * eps(rows) * values[0])
     if known(found < indices.shape[0]):
         limited = constraints.priorities is not None
         raise ValueError(

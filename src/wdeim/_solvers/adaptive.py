@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, filled, like, namespace, place
+from .._backend.arrays import filled, like, namespace, place
 from .._backend.linalg import largest_entries
 from .._backend.members import for_groups, owned, put_members, repeat_while, take_members
+from .._backend.types import Array
 from .chord import Kept
 from .clock import Clock
 from .control import Course, Members, at_start, attempt, final_status

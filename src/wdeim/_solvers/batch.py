@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, astype, is_complex, known, namespace, numpy_dtype
+from .._backend.arrays import astype, is_complex, known, namespace, numpy_dtype
 from .._backend.autodiff import checkpoint, compiled, constant, with_member_derivatives
 from .._backend.callbacks import Caller
-from .._backend.control import full_precision, is_compiled
+from .._backend.entrance import entrance
 from .._backend.layouts import Batcher
+from .._backend.libraries import library_of
 from .._backend.tiles import default_tile, map_tiles, pool_size
 from .._backend.tracing import one_member, trace_calls
+from .._backend.types import Array
 from . import adaptive, fixed, replay, steady
 from .adaptive import Tolerances
 from .clock import Clock
@@ -44,12 +46,12 @@ class Results(NamedTuple):
     steps: Array
 
 
-@full_precision
+@entrance
 def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Any]:
     """The results, and the `Caller` that has served the users' functions."""
     a0, mu, _ = columns
     with np.errstate(all="ignore"):
-        if is_compiled(a0):
+        if library_of(a0).compiles:
             calls, a0 = _traced(plan, shared, a0, mu)
             return compiled(_Compiled(plan), (calls, shared, columns._replace(a0=a0))), calls
         batcher = Batcher()
@@ -111,13 +113,16 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
 
 def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: Columns) -> Results:
     xp, controlled = namespace(columns.a0), plan.method in CONTROLLED_METHODS
+    smooth = not controlled and plan.method not in NEWTON_METHODS
 
     def solve(common: tuple[Caller, Shared], columns: Columns) -> Any:
         states, outputs, status, time, steps = _outcome(plan, width, *common, columns, smooth=False)
         if isinstance(common[0], Batcher):
             common[0].confirm()
+        for x in () if smooth else (states, outputs):
+            library_of(x).refuse_gradient(x, "Newton's iteration or error control")
         success, failed_at = status == 0, None
-        if is_compiled(success) or not known(xp.all(success)):
+        if library_of(success).compiles or not known(xp.all(success)):
             states, outputs = (
                 x if x is None else xp.where(success[:, None, None], x, xp.nan)
                 for x in (states, outputs)
@@ -130,9 +135,10 @@ def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: 
             return _outcome(plan, width, *common, Columns(*part), smooth=True)[:2]
 
         # The notes of a replay are long, so a gradient makes them anew for one group at a time.
-        return map_tiles(checkpoint(values, staged=controlled), columns, width)
+        return map_tiles(
+            checkpoint(values, on=columns.a0) if controlled else values, columns, width
+        )
 
-    smooth = not controlled and plan.method not in NEWTON_METHODS
     values, report = with_member_derivatives(solve, retrace, common, columns, smooth=smooth)
     return Results(*values, *report)
 
@@ -141,7 +147,7 @@ def _outcome(
     plan: Plan, width: int, call: Caller, shared: Shared, columns: Columns, *, smooth: bool
 ) -> Outcome:
     (model, clock, tolerances), (a0, mu, jumps) = shared, columns
-    exact = is_compiled(a0) and (smooth or plan.method not in CONTROLLED_METHODS)
+    exact = library_of(a0).compiles and (smooth or plan.method not in CONTROLLED_METHODS)
     system = plan.bind(model, mu, call, exact)
     frozen = plan.bind(constant(model), constant(mu), constant(call), False) if exact else system
     if plan.method == "steady":

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, filled, namespace
+from .._backend.arrays import filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
+from .._backend.types import Array
 from .equation import Equation, Linearization, is_near_root, linearize
 
 MAX_ITERATIONS = 6

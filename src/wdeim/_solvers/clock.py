@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, like, namespace
-from .._backend.control import is_compiled
+from .._backend.arrays import like, namespace
+from .._backend.libraries import library_of
+from .._backend.types import Array
 
 
 class Clock(NamedTuple):
@@ -42,7 +43,7 @@ class Window(NamedTuple):
 
 def instant(times: Array, index: int) -> Any:
     """A traced scalar on JAX; elsewhere a Python float, which needs no device and no cast."""
-    return times[index] if is_compiled(times) else float(times[index])
+    return times[index] if library_of(times).compiles else float(times[index])
 
 
 def as_step(size: Any, a: Array) -> Any:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-from .._backend.arrays import Array, eps, filled, like, namespace
+from .._backend.arrays import eps, filled, like, namespace
 from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import take_members, when_any
+from .._backend.types import Array
 from . import chord
 from .chord import Kept, Wear
 from .clock import Clock, Window

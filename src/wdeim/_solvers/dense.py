@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, counting, like, namespace, to_host
-from .._backend.control import is_compiled
+from .._backend.arrays import counting, like, namespace, to_host
+from .._backend.libraries import library_of
 from .._backend.members import put_along, repeat_while, take_along
+from .._backend.types import Array
 from .system import System, kept
 from .tableaux import Tableau, combine
 
@@ -66,7 +67,7 @@ class Outputs(NamedTuple):
             for t in (span.start, span.end)
         )
         block = max(min(_BLOCK // members.shape[0], count // 16), 1)
-        if not is_compiled(span.a):
+        if not library_of(span.a).compiles:
             block = min(max(_BLOCK // members.shape[0], 1), int(to_host(xp.max(stop - first))))
             if not block:
                 return buffers

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, namespace
+from .._backend.arrays import eps, namespace
 from .._backend.linalg import identity, invert_each, largest_entries, times_each
 from .._backend.members import when_any
+from .._backend.types import Array
 from .system import System, add
 
 # A computed residual is uncertain by this many eps times the sizes of its terms.
@@ -24,7 +25,7 @@ class Equation(NamedTuple):
     t: Any
     known: Array
     step: Any
-    inertia: Array = None
+    inertia: Array | None = None
 
     def residual(self, z: Array) -> Array:
         residual = self.system.rhs(self.t, z)
@@ -37,16 +38,16 @@ class Linearization(NamedTuple):
     """An equation near a point, for each member."""
 
     inverse: Array  # of its Jacobian, (B, k, k)
-    singular: Array = None
+    singular: Array | None = None
     # The sum of the magnitudes of the terms in each row, (k, B).
-    terms: Array = None
+    terms: Array | None = None
     # How far each unknown moves if all those terms change by their own size. For an unknown that
     # is not coupled to larger ones this is about its own size, whatever the sizes of other fields.
-    reach: Array = None
+    reach: Array | None = None
     # The same without the nonlinear terms, which may be far smaller at the next point.
-    lasting_reach: Array = None
+    lasting_reach: Array | None = None
     # The size of the point.
-    size: Array = None
+    size: Array | None = None
 
 
 def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
@@ -97,7 +98,7 @@ def is_near_root(
     return asked & when_any(asked & probed & ~settled, probe, settled, wait=wait)
 
 
-def invert_shifted(system: System, step: Any, inertia: Array = None) -> tuple[Array, Array]:
+def invert_shifted(system: System, step: Any, inertia: Array | None = None) -> tuple[Array, Array]:
     """(inertia·I − step·A)⁻¹ and whether it is singular; just one, if A is the same for all."""
     shifted = _shifted(system.matrices(), step, inertia)
     xp, inverse = namespace(shifted), invert_each(shifted)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import namespace
 from .._backend.linalg import plus_times, times_each
+from .._backend.types import Array
 from .equation import invert_shifted
 from .system import System, add
 from .tableaux import GAMMA

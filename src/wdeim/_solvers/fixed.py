@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, filled, namespace, place
+from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import checkpoint, constant
-from .._backend.control import branch, for_loop, is_compiled, scan
+from .._backend.control import branch, for_loop, scan
 from .._backend.linalg import largest_entries
+from .._backend.types import Array
 from .clock import Clock, Window, as_step, instant
 from .explicit import METHODS
 from .implicit import ImplicitStepper, first_memory
@@ -127,7 +128,7 @@ def _march(
     plan: Plan, stepper: Stepper, clock: Clock, run: _Run, observe: Callable[[Array], Any]
 ) -> tuple[_Run, tuple[Array, Array]]:
     """The end of the run, and what is observed at each output time, as (B, n, T)."""
-    xp, staged, intervals = namespace(run.a), is_compiled(run.a), clock.gaps.shape[0]
+    xp, intervals = namespace(run.a), clock.gaps.shape[0]
     first = observe(run.a)
     history = [x[None, ...] for x in first if x is not None]
     if intervals:
@@ -156,11 +157,11 @@ def _march(
                 reached = xp.where(well, constant(start + (i + 1) * size), run.reached)
                 return _Run(a, memory, reached)
 
-            run = _repeat(one, plan.substeps, run, staged)
+            run = _repeat(one, plan.substeps, run)
             return run, tuple(x for x in observe(run.a) if x is not None)
 
         rows = namespace(clock.times).stack([clock.times[:-1], clock.times[1:], clock.gaps], axis=1)
-        run, later = scan(interval, run, rows, staged=staged)
+        run, later = scan(interval, run, rows, on=run.a)
         history = [xp.concat(pair) for pair in zip(history, later, strict=True)]
     states, outputs = (
         x if x is None else xp.permute_dims(history.pop(0), (2, 1, 0)) for x in first
@@ -168,16 +169,16 @@ def _march(
     return run, (states, outputs)
 
 
-def _repeat(step: Callable[[Any, _Run], _Run], steps: int, run: _Run, staged: bool) -> _Run:
+def _repeat(step: Callable[[Any, _Run], _Run], steps: int, run: _Run) -> _Run:
     """Take the steps. A gradient stores a state per step or, if they are many, O(√steps)."""
-    one = checkpoint(step, staged=staged)
+    one = checkpoint(step, on=run.a)
     if steps <= _STORED_STEPS:
-        return for_loop(steps, one, run, staged=staged)
+        return for_loop(steps, one, run, on=run.a)
     length = math.isqrt(steps)
     stretches, left = divmod(steps, length)
 
     def stretch(first: Any, run: _Run, count: int = length) -> _Run:
-        return for_loop(count, lambda i, run: one(first + i, run), run, staged=staged)
+        return for_loop(count, lambda i, run: one(first + i, run), run, on=run.a)
 
-    whole = checkpoint(lambda i, run: stretch(i * length, run), staged=staged)
-    return stretch(stretches * length, for_loop(stretches, whole, run, staged=staged), left)
+    whole = checkpoint(lambda i, run: stretch(i * length, run), on=run.a)
+    return stretch(stretches * length, for_loop(stretches, whole, run, on=run.a), left)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, eps, filled, like, namespace
+from .._backend.arrays import eps, filled, like, namespace
 from .._backend.autodiff import constant, implicit_root
 from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where, when_any
+from .._backend.types import Array
 from . import chord
 from .chord import Kept, Wear
 from .clock import Window, as_step
@@ -35,15 +36,15 @@ _EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
 class Memory(NamedTuple):
     status: Array
     kept: Kept | None = None
-    allowed: Array = None
+    allowed: Array | None = None
     # How each stage differed from the one before it in the last steps, as a ring (4, stages, k, B).
-    history: Array = None
+    history: Array | None = None
     # The size of the last change, if the history would have predicted it; else 0. A prediction
     # that is poor could lead to another root.
-    smooth_change: Array = None
+    smooth_change: Array | None = None
     steps: Any = 0
     # The largest size of each unknown so far.
-    peak: Array = None
+    peak: Array | None = None
 
 
 class _Aids(NamedTuple):
@@ -111,7 +112,7 @@ class ImplicitStepper:
         return a, Memory(status, Kept(kept.at, wear), allowed, history, change, steps + 1, peak)
 
     def smoothly(
-        self, window: Window, t: Any, a: Array, earlier: Array, carried: Array = None
+        self, window: Window, t: Any, a: Array, earlier: Array, carried: Array | None = None
     ) -> Any:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
         if self.system.is_linear:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, filled, namespace
+from .._backend.arrays import eps, filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import choose, repeat_while, update_where, when_any
+from .._backend.types import Array
 from .equation import Equation, Linearization, is_near_root, linearize, rounding, scales
 from .status import Status, flag
 
@@ -35,7 +36,7 @@ class Newton(NamedTuple):
         return self.tolerance or eps(z) ** 0.5
 
     def solve(
-        self, equation: Equation, guess: Array, *, hurried: Any = False, earlier: Array = None
+        self, equation: Equation, guess: Array, *, hurried: Any = False, earlier: Array | None = None
     ) -> tuple[Array, Array]:
         """The roots (k, B), or for members that fail the last iterate, and the status (B,).
 

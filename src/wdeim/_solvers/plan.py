@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array
 from .._backend.callbacks import Caller
 from .._backend.tiles import Spread
+from .._backend.types import Array
 from .newton import Newton
 from .system import System
 

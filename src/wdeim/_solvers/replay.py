@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend.arrays import Array, filled, namespace
+from .._backend.arrays import filled, namespace
 from .._backend.autodiff import constant, counted_loop
 from .._backend.members import put_along
+from .._backend.types import Array
 from .adaptive import TABLEAUX, Tolerances, march, plot_course
 from .clock import Clock
 from .control import Course, Members, at_start, explicit_step

@@ -10,10 +10,11 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, eps, filled, like, namespace
-from .._backend.control import for_loop, is_compiled
+from .._backend.arrays import eps, filled, like, namespace
+from .._backend.control import for_loop
 from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
+from .._backend.types import Array
 from .explicit import Method, Response
 from .system import System, add, as_real, real_view
 
@@ -165,4 +166,4 @@ def _log_radius(matrices: Array) -> Array:
         return power @ power, total + weight * xp.log(size), weight / 2
 
     start = matrices, filled(matrices.shape[0], 0.0, matrices), 1.0
-    return for_loop(_SQUARINGS, square, start, staged=is_compiled(matrices))[1]
+    return for_loop(_SQUARINGS, square, start, on=matrices)[1]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import enum
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import namespace
+from .._backend.types import Array
 
 
 class Status(enum.IntEnum):
@@ -42,7 +43,7 @@ class Outcome(NamedTuple):
     outputs: Array  # (B, o, T) or None
     status: Array  # (B,)
     time: Any  # (B,): the last time that a member reached in good health
-    steps: Array = None
+    steps: Array | None = None
 
 
 def flag(status: Array, condition: Array, cause: Status) -> Array:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array, filled, namespace, place
+from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import implicit_root
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
+from .._backend.types import Array
 from .clock import Clock, instant
 from .equation import Equation, invert_shifted
 from .newton import Newton

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, counting, like, namespace
+from .._backend.arrays import counting, like, namespace
 from .._backend.autodiff import constant
 from .._backend.members import take_members
 from .._backend.tiles import map_tiles
+from .._backend.types import Array
 from .clock import Clock, Window
 from .system import System
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Protocol, Self
 
-from .._backend.arrays import Array, is_complex, namespace
+from .._backend.arrays import is_complex, namespace
+from .._backend.types import Array
 
 
 class System(Protocol):

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._backend.arrays import Array, filled, like, namespace
-from .._backend.control import for_loop, is_compiled, put
+from .._backend.arrays import filled, like, namespace
+from .._backend.control import for_loop, put
+from .._backend.libraries import library_of
 from .._backend.linalg import plus_times
+from .._backend.types import Array
 
 Extra = TypeVar("Extra")
 
@@ -155,7 +157,7 @@ def run_stages(
     `solve` gives a stage's z and slope. `start` is the time and the step in the clock's
     precision, and `h` the step in the state's.
     """
-    staged = is_compiled(a)
+    staged = library_of(a).compiles
     weights = like(_weights(tableau), a)
     nodes: Any = [float(c) for c in tableau.nodes[tableau.carried :]]
     nodes = like(np.array(nodes), start[0]) if staged else nodes
@@ -176,7 +178,7 @@ def run_stages(
         z, slope, extra = solve(Stage(i, start[0] + nodes[i] * start[1], known, guess, z), extra)
         return z, put(slopes, (tableau.carried + i, ...), slope), extra
 
-    return for_loop(len(tableau.rows), stage, (a, slopes, extra), staged=staged)
+    return for_loop(len(tableau.rows), stage, (a, slopes, extra), on=a)
 
 
 def combine(weights: Any, slopes: Array) -> Array:

@@ -11,7 +11,6 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._backend.arrays import (
-    Array,
     common,
     eps,
     is_complex,
@@ -23,8 +22,10 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.linalg import adjoint, cholesky, real, solve_triangular
-from .._backend.rows import sparse_times, take_rows
+from .._backend.places.blocks import Combine, Kernel, reduced
+from .._backend.rows import Rows, inner, rows_of, take_rows
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .validation import singular
 
 # Pivots of the equilibrated weight below this many eps are rounding errors of a zero.
@@ -57,6 +58,11 @@ class DenseFactor(NamedTuple):
     def adjoint_times(self, x: Array) -> Array:
         return like(self.upper, x) @ x
 
+    def fold(self, kernel: Kernel, x: Rows, combine: Combine) -> Array:
+        """Combine the kernel's results over blocks of rows of LᴴX."""
+        lower = (like(adjoint(self.upper[part, :]), x.array) for part in x.thin_parts(x.shape[0]))
+        return reduced(combine, (kernel(adjoint(inner(x, columns))) for columns in lower))
+
     def functionals(self, indices: Array) -> Functionals:
         return Functionals.from_rows(take_rows(self.upper, indices))
 
@@ -71,7 +77,10 @@ class SparseFactor(NamedTuple):
     solve: Callable[[Array], Array]
 
     def adjoint_times(self, x: Array) -> Array:
-        return sparse_times(self.upper, x)
+        return rows_of(x).sparse_times(self.upper)
+
+    def fold(self, kernel: Kernel, x: Rows, combine: Combine) -> Array:
+        return x.fold_coupled(lambda _, block: kernel(block), self.upper, combine=combine)
 
     def functionals(self, indices: Array) -> Functionals:
         if not is_traced(indices):

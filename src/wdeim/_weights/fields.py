@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, common, like, namespace, to_host
-from .._backend.control import full_precision
+from .._backend.arrays import common, like, namespace, to_host
+from .._backend.entrance import entrance
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .._checks import as_array, as_count, as_indices, as_matrix, require_finite
 from .forms import DenseForm, DiagonalForm, Form, SparseForm
 from .weight import Weight, column_norms, form_of, wrap
 
 
-@full_precision
+@entrance
 def balance_fields(
     snapshots: Any, fields: Any, weight: Any = None, *, center: bool = False
 ) -> Weight:
@@ -67,7 +68,7 @@ def balance_fields(
     return wrap(DiagonalForm(form.size, like(form.diagonal(data), data) * scales**2))
 
 
-@full_precision
+@entrance
 def field_errors(exact: Any, approximate: Any, fields: Any, weight: Any = None) -> dict[Any, Array]:
     """The relative W-norm error of each field, for each column.
 

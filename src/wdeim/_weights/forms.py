@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,6 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._backend.arrays import (
-    Array,
     eps,
     is_traced,
     known,
@@ -22,21 +22,21 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.control import put
-from .._backend.linalg import adjoint, hermitian_part, r_factor, real, squared_row_norms
-from .._backend.records import Record, arrays_in, static
-from .._backend.rows import (
-    Kernel,
-    fold_coupled,
-    fold_rows,
-    inner,
-    map_rows,
-    scale_rows,
-    sparse_times,
-    take_rows,
-    times,
+from .._backend.linalg import (
+    adjoint,
+    adjoint_times,
+    hermitian_part,
+    r_factor,
+    real,
+    squared_row_norms,
+    thin_product,
 )
+from .._backend.places.blocks import TALL_ENOUGH
+from .._backend.records import Record, arrays_in, static
+from .._backend.rows import Rows, inner, rows_of, scale_rows, take_rows
 from .._backend.sparse import SparseMatrix
-from .._kernels.tall_qr import block_gram
+from .._backend.types import Array
+from .._kernels.tall_qr import block_gram, merge_r_factors
 from .factors import (
     DenseFactor,
     Functionals,
@@ -48,9 +48,8 @@ from .factors import (
 )
 from .validation import indefinite
 
-
-def _unchanged(block: Array) -> Array:
-    return block
+# Adding a block's Gram matrix to the sum is negligible if it has this many rows for each column.
+_GRAM_ROWS_PER_COLUMN = 16
 
 
 class Form(Record):
@@ -81,18 +80,12 @@ class Form(Record):
         """Δ, or where that is expensive, a stand-in of the right size."""
         return self.scales(reference)
 
-    def gram(
-        self,
-        a: Array,
-        *aligned: Array,
-        kernel: Kernel = _unchanged,
-        shared: tuple[Any, ...] = (),
-    ) -> Array:
-        """XᴴWX on the device of `a`, for X = kernel(a) row by row."""
-        x = a if kernel is _unchanged else map_rows(kernel, a, *aligned, shared=shared)
-        return inner(x, self.apply(x))
+    def gram(self, x: Rows) -> Array:
+        """XᴴWX on the device of X."""
+        groups = (x.columns(part).whole() for part in x.thin_parts(x.shape[1]))
+        return namespace(x.array).concat([inner(x, self.apply(y)) for y in groups], axis=1)
 
-    def root_of_gram(self, tall: Array, mixing: Array) -> tuple[Array, Array]:
+    def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
         """(s, V) with QᴴWQ = V diag(s)² Vᴴ, for a Q = tall @ mixing with ΔQ orthonormal.
 
         Values at the level of rounding errors are returned as zero.
@@ -101,9 +94,9 @@ class Form(Record):
         xp = namespace(products)
         values, vectors = xp.linalg.eigh(hermitian_part(products))
         level = xp.maximum(values[-1], 1)
-        if known(values[0] < -(eps(tall) ** 0.5) * level):
+        if known(values[0] < -(eps(tall.array) ** 0.5) * level):
             raise indefinite("a combination of the given vectors has a negative squared norm")
-        kept = values > 8 * eps(tall) * level
+        kept = values > 8 * eps(tall.array) * level
         return kept * xp.sqrt(xp.where(kept, values, 1)), vectors
 
     def solve(self, x: Array, reference: Array) -> Array:
@@ -160,7 +153,7 @@ class Form(Record):
 class DiagonalForm(Form):
     """A diagonal weight; without values, the identity. Rows of weight zero are ignored."""
 
-    values: Array = None
+    values: Array | None = None
 
     kind = "diagonal"
     is_diagonal = True
@@ -175,18 +168,11 @@ class DiagonalForm(Form):
     def scales(self, reference: Array) -> Array:
         return None if self.values is None else super().scales(reference)
 
-    def gram(
-        self,
-        a: Array,
-        *aligned: Array,
-        kernel: Kernel = _unchanged,
-        shared: tuple[Any, ...] = (),
-    ) -> Array:
-        def scaled_gram(block: Array, scales: Array, *rest: Any) -> Array:
-            return block_gram(kernel(block, *rest), scales)
-
-        rows = min(a.shape[1], 4096) * 16
-        return fold_rows(scaled_gram, a, self.scales(a), *aligned, shared=shared, at_least=rows)
+    def gram(self, x: Rows) -> Array:
+        rows = 1 if x.memory_is_short else _GRAM_ROWS_PER_COLUMN
+        return x.fold(
+            block_gram, self.scales(x.array), at_least=rows * min(x.shape[1], TALL_ENOUGH)
+        )
 
     def solve(self, x: Array, reference: Array) -> Array:
         x = like(x, leader(x, reference))
@@ -227,7 +213,7 @@ class SparseForm(Form):
     works_by_blocks = True
 
     def apply(self, x: Array) -> Array:
-        return sparse_times(self.matrix, x)
+        return rows_of(x).sparse_times(self.matrix)
 
     def diagonal(self, reference: Array) -> Array:
         return self._remembered("diagonal", lambda: self.matrix.host.diagonal().real)
@@ -235,35 +221,23 @@ class SparseForm(Form):
     def factor(self) -> SparseFactor:
         return self._remembered("factor", lambda: sparse_cholesky(self.matrix.host))
 
-    def gram(
-        self,
-        a: Array,
-        *aligned: Array,
-        kernel: Kernel = _unchanged,
-        shared: tuple[Any, ...] = (),
-    ) -> Array:
-        return fold_coupled(kernel, self.matrix, a, *aligned, shared=shared)
+    def gram(self, x: Rows) -> Array:
+        return x.fold_coupled(adjoint_times, self.matrix)
 
 
 class _GivenFactorForm(Form):
     """W = L Lᴴ is never formed, so only κ(L) limits the accuracy, and not its square."""
 
-    def gram(
-        self,
-        a: Array,
-        *aligned: Array,
-        kernel: Kernel = _unchanged,
-        shared: tuple[Any, ...] = (),
-    ) -> Array:
-        x = self.factor().adjoint_times(map_rows(kernel, a, *aligned, shared=shared))
-        return inner(x, x)
+    def gram(self, x: Rows) -> Array:
+        return self.factor().fold(lambda block: adjoint_times(block, block), x, operator.add)
 
-    def root_of_gram(self, tall: Array, mixing: Array) -> tuple[Array, Array]:
-        root = small(r_factor(self.factor().adjoint_times(times(tall, mixing))))
+    def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
+        q = tall.through(thin_product, shared=(like(mixing, tall.array),))
+        root = small(self.factor().fold(r_factor, q, merge_r_factors))
         xp = namespace(root)
         _, values, right = xp.linalg.svd(root)
         values = xp.pad(values, (0, right.shape[0] - values.shape[0]))
-        return values * (values > 8 * eps(tall) * xp.maximum(values[0], 1)), adjoint(right)
+        return values * (values > 8 * eps(tall.array) * xp.maximum(values[0], 1)), adjoint(right)
 
 
 class DenseFactorForm(_GivenFactorForm):
@@ -288,7 +262,7 @@ class SparseFactorForm(_GivenFactorForm):
     kind = "sparse factor"
 
     def apply(self, x: Array) -> Array:
-        return sparse_times(self.matrix, self.factor().adjoint_times(x))
+        return rows_of(self.factor().adjoint_times(x)).sparse_times(self.matrix)
 
     def diagonal(self, reference: Array) -> Array:
         return abs(self.matrix.host).power(2).sum(axis=1)
@@ -307,10 +281,10 @@ def _largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
         return float(np.linalg.eigvalsh(apply(np.eye(size)))[-1])
     start = apply(np.random.default_rng(0).normal(size=(size, 1)))[:, 0]
     start = start.astype(np.promote_types(start.dtype, np.float64))
-    operator = scipy.sparse.linalg.LinearOperator(
+    matrix = scipy.sparse.linalg.LinearOperator(
         (size, size), lambda x: apply(x.reshape(-1, 1)), dtype=start.dtype
     )
     # Mesh matrices have clustered extreme eigenvalues, which Lanczos resolves slowly.
     tolerance = 1e-8 if size <= 2000 else 1e-4
-    values = scipy.sparse.linalg.eigsh(operator, 1, v0=start, ncv=40, tol=tolerance)[0]
+    values = scipy.sparse.linalg.eigsh(matrix, 1, v0=start, ncv=40, tol=tolerance)[0]
     return float(values[0])

@@ -8,9 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse.linalg
 
-from .._backend.arrays import Array, eps, is_traced, known, like, namespace, small, to_host
+from .._backend.arrays import eps, is_traced, known, like, namespace, small, to_host
 from .._backend.linalg import adjoint, real
 from .._backend.records import static
+from .._backend.types import Array
 from .._checks import require_finite
 from .forms import Form
 from .validation import checked_diagonal, indefinite, singular
@@ -21,7 +22,7 @@ _PROBED_SIZE = 20_000
 
 class OperatorForm(Form):
     multiply: Callable[[Array], Array] = static()
-    given_diagonal: Array = None
+    given_diagonal: Array | None = None
 
     kind = "operator"
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, eps, is_complex, is_traced, known, namespace, to_host
+from .._backend.arrays import eps, is_complex, is_traced, known, namespace, to_host
 from .._backend.control import fused
 from .._backend.linalg import adjoint, hermitian_part, real
+from .._backend.types import Array
 from .._checks import require_finite, require_finite_entries
 
 _TOO_LARGE = "an entry exceeds the geometric mean of its two diagonal entries"

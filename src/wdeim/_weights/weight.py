@@ -9,21 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from .._backend.arrays import (
-    Array,
-    common,
-    host_sparse,
-    is_distributed,
-    is_sparse,
-    is_stored,
-    known,
-    namespace,
-    to_host,
-)
-from .._backend.control import full_precision, fused
+from .._backend.arrays import common, host_sparse, is_sparse, known, namespace, to_host
+from .._backend.control import fused
+from .._backend.entrance import entrance
 from .._backend.linalg import conj, real
 from .._backend.records import Movable, arrays_in, assemble
+from .._backend.rows import find_rows, rows_of
 from .._backend.sparse import SparseMatrix
+from .._backend.types import Array
 from .._checks import as_array, as_count, as_vectors, require_finite, require_finite_entries
 from .forms import DenseFactorForm, DenseForm, DiagonalForm, Form, SparseFactorForm, SparseForm
 from .operators import OnHost, OperatorForm
@@ -48,10 +41,12 @@ class Weight(Movable):
 
     _form: Form
 
+    @entrance
     def __init__(self, matrix: Any) -> None:
         self._fill(_form=matrix._form if isinstance(matrix, Weight) else _read(matrix))
 
     @classmethod
+    @entrance
     def from_factor(cls, factor: Any) -> Weight:
         """The weight W = L Lᴴ, from a dense or sparse nonsingular L of shape (m, m).
 
@@ -69,6 +64,7 @@ class Weight(Movable):
         return wrap(DenseFactorForm(_square(factor, "factor"), factor * 1))
 
     @classmethod
+    @entrance
     def from_operator(
         cls, multiply: Callable[[Array], Array], size: int, *, diagonal: Any = None
     ) -> Weight:
@@ -103,11 +99,11 @@ class Weight(Movable):
         """
         return self._form.size, self._form.size
 
-    @full_precision
+    @entrance
     def __matmul__(self, x: Any) -> Array:
         return columnwise(self._form.apply, self._operand(x))
 
-    @full_precision
+    @entrance
     def norm(self, x: Any) -> Array:
         """√(xᴴWx) of each column: (m,) gives a scalar, and (..., m, n) gives (..., n).
 
@@ -141,7 +137,7 @@ def weight_for(weight: Any, vectors: Array, name: str) -> Weight | None:
         raise ValueError(
             f"weight has size {size}, but {name} has shape {shape} and rows are space; {hint}"
         )
-    if (is_distributed(vectors) or is_stored(vectors)) and not weight._form.works_by_blocks:
+    if not (rows_of(vectors).passes_are_cheap or weight._form.works_by_blocks):
         raise ValueError(
             f"{name} in a file or on Dask need a diagonal or sparse weight, but its kind is "
             f"'{weight._form.kind}'; pass such a weight, or load them into memory"
@@ -205,7 +201,8 @@ def _read(matrix: Any) -> Form:
             f"weight must be a vector, a matrix or a LinearOperator, got {type(matrix).__name__}; "
             "for a function that multiplies, use Weight.from_operator(function, size)"
         )
-    matrix = as_array(to_host(matrix) if is_distributed(matrix) else matrix, "weight")
+    rows = find_rows(matrix)
+    matrix = as_array(to_host(matrix) if rows and rows.is_remote else matrix, "weight")
     xp = namespace(matrix)
     if matrix.ndim == 1 or (matrix.ndim == 2 and 1 in matrix.shape):
         values = checked_diagonal(xp.reshape(matrix, (-1,)))

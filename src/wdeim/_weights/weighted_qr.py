@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._backend.arrays import Array, eps, is_traced, known, namespace, small
+from .._backend.arrays import eps, is_traced, known, namespace, small
 from .._backend.linalg import adjoint
-from .._backend.rows import times
+from .._backend.rows import rows_of, times
+from .._backend.types import Array
 from .._kernels.tall_qr import ImplicitQR, orthogonalize
 from .forms import Form
 
@@ -25,7 +26,7 @@ def weighted_qr(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitQR:
     tall, mixing, r = orthogonalize(y, form.rough_scales(y), overwrite=overwrite)
     if form.is_diagonal:
         return ImplicitQR(tall, mixing, r)
-    roots, vectors = form.root_of_gram(tall, mixing)
+    roots, vectors = form.root_of_gram(rows_of(tall), mixing)
     inverse = (roots > 0) / namespace(roots).where(roots > 0, roots, 1)
     return ImplicitQR(tall, mixing @ (vectors * inverse), roots[:, None] * (adjoint(vectors) @ r))
 
@@ -42,7 +43,7 @@ def polish(u: Array, form: Form) -> Array:
     The correction is triangular: leading columns keep their span. Zero columns stay zero.
     """
     for _ in range(2 if is_traced(u) else 4):
-        products = small(form.gram(u))
+        products = small(form.gram(rows_of(u)))
         xp = namespace(products)
         identity = xp.eye(u.shape[1], dtype=products.dtype)
         error = products - identity * (xp.diagonal(products) != 0)

@@ -1,6 +1,6 @@
 """Automatic hyper-reduction of JAX code. Importing this module imports JAX."""
 
-from .._backend.arrays import optional_import as _optional_import
+from .._backend.libraries.standard import optional_import as _optional_import
 
 _optional_import("jax", "jax")
 

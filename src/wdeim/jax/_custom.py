@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 from ._program import Operation, Program, Value, constant_value
 from ._rules import Step
 

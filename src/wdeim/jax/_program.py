@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._backend.arrays import Array, is_traced
+from .._backend.arrays import is_traced
+from .._backend.types import Array
 
 # Calls that only group operations, and the parameter that holds their body.
 _GROUPS = {

@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.arrays import Array, convert, is_traced, like
-from .._backend.control import full_precision
-from .._backend.records import Record, static
+from .._backend.arrays import convert, is_traced, like
+from .._backend.entrance import entrance
+from .._backend.libraries import JAX
+from .._backend.records import static
 from .._backend.tracing import call_compiled
+from .._backend.types import Array
 from .._checks import as_array, as_indices
+from .._models.terms import PlacedTerm
 from ._program import Program
 from ._slicing import Limits, Slice
 
@@ -72,13 +75,13 @@ def restrict(
             "`if`, and close over integers that set shapes"
         ) from error
     rows = as_indices(rows, "rows", program.outputs[0].size)
-    with jax.ensure_compile_time_eval() if is_traced(-jnp.asarray(0)) else contextlib.nullcontext():
+    with JAX.at_once() if JAX.is_tracing() else contextlib.nullcontext():
         part = Slice(program, [(program.outputs[0], rows)], Limits(size))
     # The program is not kept, for it holds arrays of the full size.
     types = [(value.shape, value.dtype) for value in program.inputs]
     inputs = part.needs[0]
 
-    @full_precision
+    @entrance
     def g(x: Array, *args: Any) -> Array:
         leaves, found = jax.tree.flatten(args)
         shapes, expected = (
@@ -112,7 +115,7 @@ def _cast(x: Any, dtype: Any) -> Array:
     return x.astype(dtype)
 
 
-class AutoSampled(Record):
+class AutoSampled(PlacedTerm):
     """A full JAX function `f(x, mu)` as the nonlinear term of a `Model`; see `restrict`.
 
     `reduce` puts a model with this term on JAX, whichever backend the bases are on. As with a
@@ -134,7 +137,6 @@ class AutoSampled(Record):
     """
 
     _function: Any = static()
-    _example: Array
     _parameters: Array
 
     def __init__(self, function: Callable[[Array, Array], Array], x: Any, mu: Any = None) -> None:
@@ -153,7 +155,7 @@ class AutoSampled(Record):
         """
         return restrict(self._function, rows, self._example, self._parameters)
 
-    @full_precision
+    @entrance
     def __call__(self, x: Array, mu: Array) -> Array:
         """f on all rows. A NumPy state gives a NumPy result."""
         result = call_compiled(self._function, x, mu)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 from ._program import Operation, Value, constant_entries, constant_value
 
 Reads = list[tuple[Value, Array]]
@@ -24,7 +24,7 @@ Reads = list[tuple[Value, Array]]
 class Step(NamedTuple):
     reads: Reads
     compute: Callable[..., Array] | None  # None: the reads, put end to end, taken in `order`
-    order: Array = None
+    order: Array | None = None
 
 
 class Unsupported(Exception):

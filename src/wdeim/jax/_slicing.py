@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.arrays import Array
+from .._backend.types import Array
 from ._custom import CustomCall
 from ._program import Operation, Program, Value, constant_entries
 from ._rules import RULES, Reads, Step, Unsupported, fan_in

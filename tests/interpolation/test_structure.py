@@ -12,9 +12,9 @@ from oracles import (
     operator_norm,
     orthonormal,
     root,
+    textbook_deim,
     tridiagonal,
 )
-from test_selection import textbook_deim
 
 import wdeim
 

@@ -1,20 +1,12 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from oracles import gaussian, orthonormal
+from oracles import gaussian, orthonormal, textbook_deim
 
 import wdeim
 from wdeim._examples.square import corner_peaks
 
 METHODS = ["srrqr", "qdeim", "deim"]
-
-
-def textbook_deim(modes):
-    rows = []
-    for j in range(modes.shape[1]):
-        weights = np.linalg.solve(modes[rows, :j], modes[rows, j])
-        rows.append(np.argmax(abs(modes[:, j] - modes[:, :j] @ weights)))
-    return rows
 
 
 def inverse_norm(modes, rows):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 from oracles import assert_close, assert_contract, graded_mass, root, weighted_svd, with_spectrum
-from test_reader import write_hdf5, write_v73
-from test_saving import VERSION_1
+from saved_objects import VERSION_1
+from writers import write_hdf5, write_v73
 
 import wdeim
 from wdeim._cli.main import main

@@ -109,3 +109,15 @@ def allen_cahn(convert=np.asarray, function=reaction):
     )
     start = states.coefficients(convert(cosines[:, :4] @ [0.1, 0.3, 0.1, 0.2]))
     return wdeim.reduce(model, states, interp), start
+
+
+def coupled_fields(x, mu, is_first):
+    left, own, right, other = (row(x, i) for i in range(4))
+    return row(mu, 0) * (left - right) * own + is_first * own * other - (1 - is_first) * other**2
+
+
+def coupled_stencil(fill=0.5, **options):
+    own = np.arange(M)
+    left, right = np.where(own % 20 == 0, -1, own - 1), np.where(own % 20 == 19, -1, own + 1)
+    neighbors = np.stack([left, own, right, (own + 20) % M], axis=1)
+    return wdeim.Stencil(coupled_fields, neighbors, coefficients=[own < 20], fill=fill, **options)

@@ -8,37 +8,13 @@ import pytest
 import scipy.io
 import scipy.sparse
 import zarr
+from writers import write_hdf5, write_v73
 
 import wdeim
 
 REAL = np.array([[0.5, -2.25, 3e-3], [4.0, 5.5, -6.0], [7.125, 8.0, 9.5], [1e10, 0.0, -1.5]])
 COMPLEX = REAL * (1 + 2j)
 SYMMETRIC = REAL.T @ REAL
-
-
-def write_v73(path, **variables):
-    """A file laid out as MATLAB's save -v7.3 does it."""
-
-    def records(x):
-        return np.rec.fromarrays([x.real, x.imag], names="real,imag") if np.iscomplexobj(x) else x
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, x in variables.items():
-            if scipy.sparse.issparse(x):
-                node = file.create_group(name)
-                node.attrs["MATLAB_sparse"], node["jc"] = x.shape[0], x.indptr.astype("u8")
-                if x.nnz:
-                    node["data"], node["ir"] = records(x.data), x.indices.astype("u8")
-            else:
-                node = file.create_dataset(name, data=records(x.T))
-            node.attrs["MATLAB_class"] = np.bytes_("char" if name == "title" else "double")
-    with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file")
-
-
-def write_hdf5(path, x):
-    with h5py.File(path, "w") as file:
-        file["run/fields/u"], file["run/t"], file["note"] = x, np.arange(3.0), "text"
 
 
 def write_market(path, x, **options):

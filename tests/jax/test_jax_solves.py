@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import nnx
+from jax_checks import assert_full_precision_without_callbacks, assert_gradients
 from models import PARAMS, K, Problem, allen_cahn, driven, scalar_model
 from oracles import assert_close, directional_difference, gaussian
-from test_jax import assert_full_precision_without_callbacks, assert_gradients
 
 import wdeim
 from wdeim._solvers import batch
@@ -279,7 +279,9 @@ def test_error_control_over_several_devices_and_many_groups(rng):
         scalar_model(lambda x, mu: -mu[0] * x, jnp.asarray),
         10 ** rng.uniform(-1, 5, (203, 1)),
     )
-    run = rom.solve([1.0], TIMES, jnp.asarray(params), rtol=1e-7, tile=20, devices=jax.devices())
+    run = rom.solve(
+        [1.0], TIMES, jnp.asarray(params), rtol=1e-7, tile=20, devices=jax.devices("cpu")
+    )
     assert_close(run.states[:, 0], np.exp(-params * TIMES), 1e-7)
 
 

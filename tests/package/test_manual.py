@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot
 import pytest
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {
     path.name: SNIPPET.findall(path.read_text(encoding="utf-8"))

@@ -1,18 +1,16 @@
 import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 from models import PARAMS, Problem
 from oracles import assert_close, gaussian, tridiagonal
-from saved_objects import CALLABLES, build, results
+from saved_objects import CALLABLES, VERSION_1, build, results
 
 import wdeim
 from wdeim._files.schema import TYPES
 
 OBJECTS = build()
-VERSION_1 = Path(__file__).parent / "fixtures" / "v1"
 
 
 @pytest.mark.parametrize("name", OBJECTS)

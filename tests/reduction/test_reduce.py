@@ -3,7 +3,7 @@ import pytest
 import scipy.integrate
 import scipy.sparse
 import scipy.sparse.linalg
-from models import PARAMS, K, M, Problem, row
+from models import PARAMS, K, M, Problem, coupled_stencil
 from oracles import assert_close, gaussian, orthonormal, tridiagonal
 
 import wdeim
@@ -51,22 +51,10 @@ def test_nothing_of_the_full_size_is_kept(rng):
     assert max((x if x.base is None else x.base).size for x in arrays_in(rom)) < 50
 
 
-def coupled_fields(x, mu, is_first):
-    left, own, right, other = (row(x, i) for i in range(4))
-    return row(mu, 0) * (left - right) * own + is_first * own * other - (1 - is_first) * other**2
-
-
 def coupled_fields_in_full(x, mu):
     u, v = np.pad(x.reshape(2, -1), ((0, 0), (1, 1)), constant_values=0.5)
     first = mu[0] * (u[:-2] - u[2:]) * u[1:-1] + u[1:-1] * v[1:-1]
     return np.concatenate([first, mu[0] * (v[:-2] - v[2:]) * v[1:-1] - u[1:-1] ** 2])
-
-
-def coupled_stencil(fill=0.5, **options):
-    own = np.arange(M)
-    left, right = np.where(own % 20 == 0, -1, own - 1), np.where(own % 20 == 19, -1, own + 1)
-    neighbors = np.stack([left, own, right, (own + 20) % M], axis=1)
-    return wdeim.Stencil(coupled_fields, neighbors, coefficients=[own < 20], fill=fill, **options)
 
 
 class Assembler:

@@ -1,6 +1,5 @@
 """Transformations, gradients, pytrees and several devices."""
 
-import re
 import subprocess
 import sys
 
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax_checks import assert_full_precision_without_callbacks, assert_gradients
 from models import PARAMS, K, M, Problem
 from oracles import (
     assert_close,
@@ -22,7 +22,7 @@ from oracles import (
 )
 
 import wdeim
-from wdeim._backend import control, linalg, rows
+from wdeim._backend.libraries import JAX
 from wdeim._kernels import pivoting
 
 TIMES = np.array([0.0, 0.1, 0.3])
@@ -42,26 +42,6 @@ def rom(problem):
     rng = np.random.default_rng(1)
     weights = {"layers": [gaussian(rng, 3, K), gaussian(rng, K, 3)], "gain": np.array(0.3)}
     return problem.rom.with_closure(closure, weights).to("jax")
-
-
-def assert_gradients(loss, arguments, rng, tolerance=1e-6):
-    """Reverse mode against finite differences, leaf by leaf."""
-    loss = jax.jit(loss)
-    leaves, structure = jax.tree.flatten(arguments)
-    # What a central difference of step 1e-5 loses if the loss is good to 14 digits.
-    rounding = 1e-14 * abs(float(loss(arguments))) / 1e-5
-    gradients = jax.tree.leaves(jax.jit(jax.grad(loss))(arguments))
-    for i, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
-        direction = gaussian(rng, *leaf.shape, complex_=np.iscomplexobj(leaf))
-
-        def along(x, i=i):
-            return loss(structure.unflatten([*leaves[:i], x, *leaves[i + 1 :]]))
-
-        expected = float(directional_difference(along, np.asarray(leaf), direction, 1e-5))
-        assert abs(expected) > 1e3 * rounding
-        assert float(np.sum(gradient * direction).real) == pytest.approx(
-            expected, rel=tolerance, abs=rounding
-        )
 
 
 @pytest.mark.parametrize("bits", [64, 32])
@@ -91,12 +71,6 @@ def test_online_calls_under_jit_and_vmap(problem, rng, bits):
         assert mine.dtype == f"float{bits}"
         assert_close(mine, np.array(theirs), 1e-12 if bits == 64 else 1e-4)
     assert_full_precision_without_callbacks(text)
-
-
-def assert_full_precision_without_callbacks(text):
-    products = re.findall(r"stablehlo.dot_general.*", text)
-    assert products and all("HIGHEST" in line for line in products)
-    assert "callback" not in text and "cuhybrid" not in text
 
 
 @pytest.mark.parametrize("method", ["rk4", "implicit_euler", "sdirk2", "semi_implicit", "steady"])
@@ -342,8 +316,7 @@ def test_large_arrays_on_a_cpu_take_the_host_shortcuts(rng):
 
 @pytest.mark.parametrize("route", ["randomized", "gram"])
 def test_the_code_for_accelerators_gives_the_same(rng, monkeypatch, route):
-    for module in (control, linalg, rows):
-        monkeypatch.setattr(module, "is_in_host_memory", lambda x: False)
+    monkeypatch.setattr(JAX, "host_view", lambda x: None)
     monkeypatch.setattr(pivoting, "_CANDIDATE_ENTRIES", 2**9)
     snapshots = with_spectrum(rng, 1200, 240, 0.5 ** np.arange(240) + 1e-3 * (route == "gram"))
     weight = graded_mass(rng, 1200)
@@ -366,7 +339,7 @@ def test_moving_between_backends(problem):
 
 
 def test_results_stay_on_a_device_that_is_not_the_default(problem, rng):
-    device = jax.devices()[2]
+    device = jax.devices("cpu")[2]
     basis = wdeim.pod(jax.device_put(gaussian(rng, M, 12), device), problem.weight, rank=K)
     interp = wdeim.deim(basis)
     rom = wdeim.reduce(wdeim.Model(linear=problem.fixed), basis)
@@ -392,7 +365,7 @@ def test_a_batch_over_several_devices(problem, rom, rng, batch):
         run = arguments[0].solve(problem.a0, TIMES, arguments[1], devices=devices)
         return jnp.sum(jnp.sin(run.states))
 
-    spread, single = (loss((rom, params), devices) for devices in (jax.devices(), None))
+    spread, single = (loss((rom, params), devices) for devices in (jax.devices("cpu"), None))
     for mine, theirs in zip(jax.tree.leaves(spread), jax.tree.leaves(single), strict=True):
         assert_close(mine, theirs, 1e-12)
 
@@ -400,7 +373,9 @@ def test_a_batch_over_several_devices(problem, rom, rng, batch):
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_sharded_parameters_are_solved_where_they_are(problem, rng, axis_type):
     params, rom = rng.uniform(size=(8, 2)), problem.rom.to("jax")
-    mesh = jax.make_mesh((4,), ("members",), (getattr(jax.sharding.AxisType, axis_type),))
+    mesh = jax.make_mesh(
+        (4,), ("members",), (getattr(jax.sharding.AxisType, axis_type),), devices=jax.devices("cpu")
+    )
     sharded = jax.device_put(params, jax.NamedSharding(mesh, jax.P("members")))
     expected = problem.rom.solve(problem.a0, TIMES, params, method="implicit_euler").states
 

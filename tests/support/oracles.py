@@ -75,3 +75,11 @@ def assert_contract(found, exact, eps=2.0**-52):
 
 def directional_difference(function, x, direction, step=1e-6):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def textbook_deim(modes):
+    rows = []
+    for j in range(modes.shape[1]):
+        weights = np.linalg.solve(modes[rows, :j], modes[rows, j])
+        rows.append(np.argmax(abs(modes[:, j] - modes[:, :j] @ weights)))
+    return rows

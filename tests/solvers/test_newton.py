@@ -3,9 +3,19 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from models import PARAMS, K, M, Problem, allen_cahn, dense_model, reaction, row, scalar_model
+from models import (
+    PARAMS,
+    K,
+    M,
+    Problem,
+    allen_cahn,
+    coupled_stencil,
+    dense_model,
+    reaction,
+    row,
+    scalar_model,
+)
 from oracles import assert_close, gaussian, orthonormal, tridiagonal
-from test_reduce import coupled_stencil
 
 import wdeim
 from wdeim import Status

@@ -4,10 +4,11 @@ The files in fixtures/v1 hold these objects, and results.npz what they gave when
 never written again: every later release must open them.
 """
 
+from pathlib import Path
+
 import numpy as np
-from models import PARAMS, M, Problem, bump, cubic, inputs, theta
+from models import PARAMS, M, Problem, bump, coupled_fields, coupled_stencil, cubic, inputs, theta
 from oracles import definite, gaussian, root, tridiagonal
-from test_reduce import coupled_fields, coupled_stencil
 
 import wdeim
 
@@ -81,3 +82,6 @@ def results(obj):
         parts = [obj.project(FIELDS), obj.indices, obj.error_constant()]
         parts += [obj.error_bound()] if isinstance(obj, wdeim.Interpolant) else []
     return np.concatenate([np.ravel(part) for part in parts if part is not None])
+
+
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.optimize
-from models import PARAMS, K, M, Problem, row, scalar_model
+from models import PARAMS, K, M, Problem, coupled_stencil, row, scalar_model
 from oracles import assert_close, gaussian, orthonormal
-from test_reduce import coupled_stencil
 
 import wdeim
 

@@ -1,0 +1,30 @@
+"""Files as other programs write them."""
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+
+def write_v73(path, **variables):
+    """A file laid out as MATLAB's save -v7.3 does it."""
+
+    def records(x):
+        return np.rec.fromarrays([x.real, x.imag], names="real,imag") if np.iscomplexobj(x) else x
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, x in variables.items():
+            if scipy.sparse.issparse(x):
+                node = file.create_group(name)
+                node.attrs["MATLAB_sparse"], node["jc"] = x.shape[0], x.indptr.astype("u8")
+                if x.nnz:
+                    node["data"], node["ir"] = records(x.data), x.indices.astype("u8")
+            else:
+                node = file.create_dataset(name, data=records(x.T))
+            node.attrs["MATLAB_class"] = np.bytes_("char" if name == "title" else "double")
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")
+
+
+def write_hdf5(path, x):
+    with h5py.File(path, "w") as file:
+        file["run/fields/u"], file["run/t"], file["note"] = x, np.arange(3.0), "text"

@@ -65,7 +65,7 @@ class Backend:
         x = x.copy() if self.name == "torch" else x
         return self.xp.asarray(x) if self.device is None else self.xp.asarray(x, device=self.device)
 
-    def host(self, x):
+    def host(self, x, any_precision=False):
         """A result in double precision on the host, after checking its kind, device and type."""
         probe = self([0.0])
         assert type(x) is type(probe) or (self.xp is np and isinstance(x, np.generic))
@@ -73,7 +73,7 @@ class Backend:
         x = to_host(x)
         if x.dtype.kind not in "fc":
             return x
-        assert x.real.dtype == self.real
+        assert any_precision or x.real.dtype == self.real
         return x.astype(np.promote_types(x.dtype, np.float64))
 
 

@@ -30,6 +30,10 @@ from ._version import __version__
 from ._weights.fields import balance_fields, field_errors
 from ._weights.weight import Weight
 
+if _typing.TYPE_CHECKING:
+    from . import jax as jax
+    from . import plot as plot
+
 __all__ = [
     "Basis",
     "CanonicalForm",
@@ -67,7 +71,10 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _typing.Any:
-    if name in ("jax", "plot"):
-        return _importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# Hidden from type checkers, for which it would make any misspelled name exist.
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("jax", "plot"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -29,7 +29,7 @@ from ._backend.autodiff import constant
 from ._backend.control import fused
 from ._backend.libraries import library_of
 from ._backend.rows import find_rows, rows_of
-from ._backend.types import Array
+from ._backend.types import AnyArray, Array, HostArray, Indices, Sparse
 
 
 def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array | None = None) -> Array:
@@ -39,7 +39,8 @@ def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array | None = None)
     precision of their own, take that of `fit`.
     """
     if is_sparse(x):
-        raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray()")
+        dense = "toarray" if hasattr(x, "toarray") else "to_dense"
+        raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.{dense}()")
     if isinstance(x, np.ma.MaskedArray):
         if np.ma.is_masked(x):
             where = tuple(int(i) for i in np.argwhere(x.mask)[0])
@@ -64,8 +65,8 @@ def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array | None = None)
     if stays:
         return x
     x = lift(astype(x, floating(dtype)))
-    adopts = fit is not None and (untyped or dtype.kind in "biu") and library_of(x).on_host
-    return like(x, fit) if adopts else x
+    adopts = (untyped or dtype.kind in "biu") and library_of(x).on_host
+    return like(x, fit) if adopts and fit is not None else x
 
 
 def _from_sequence(x: Any, name: str) -> Array:
@@ -85,7 +86,7 @@ def _from_sequence(x: Any, name: str) -> Array:
         raise ValueError(f"{name} is ragged; give every row the same length") from error
 
 
-def as_matrix(x: Any, name: str, *, lazy: bool = False) -> Array:
+def as_matrix(x: object, name: str, *, lazy: bool = False) -> Array:
     """User data as a non-empty matrix; a vector becomes one column."""
     x = as_array(x, name, lazy=lazy)
     if len(x.shape) == 1:
@@ -101,7 +102,7 @@ def as_matrix(x: Any, name: str, *, lazy: bool = False) -> Array:
 
 
 def as_vectors(
-    x: Any, name: str, rows: int, fit: Array, *, lazy: bool = False, finite: bool = True
+    x: object, name: str, rows: int, fit: Array | None, *, lazy: bool = False, finite: bool = True
 ) -> Array:
     """User data of shape (rows,), (rows, n) or (..., rows, n)."""
     x = as_array(x, name, lazy=lazy, fit=fit)
@@ -136,7 +137,7 @@ def require_finite(x: Array, name: str) -> None:
     raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape))
 
 
-def require_finite_entries(matrix: Any, name: str) -> None:
+def require_finite_entries(matrix: Sparse, name: str) -> None:
     """`require_finite` for a SciPy CSR matrix."""
     finite = np.isfinite(matrix.data)
     if not finite.all():
@@ -151,11 +152,11 @@ def _has_non_finite(x: Array) -> Array:
     return ~xp.all(xp.isfinite(x))
 
 
-def _finite_rows(block: Array) -> Array:
+def _finite_rows(block: HostArray) -> Any:
     return np.isfinite(block).all(axis=1)
 
 
-def _not_finite(name: str, value: Any, where: Any) -> ValueError:
+def _not_finite(name: str, value: AnyArray, where: Any) -> ValueError:
     kind = "NaN" if np.isnan(value) else "Inf"
     index = tuple(map(int, where))
     position = "row {}, column {}".format(*index) if len(index) == 2 else f"index {list(index)}"
@@ -176,7 +177,7 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return count
 
 
-def as_number(value: Any, name: str, low: float, high: float = np.inf) -> float:
+def as_number(value: object, name: str, low: float, high: float = np.inf) -> float:
     """A finite real number in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real Python number, got {value!r}")
@@ -186,7 +187,7 @@ def as_number(value: Any, name: str, low: float, high: float = np.inf) -> float:
     return float(value)
 
 
-def as_indices(value: Any, name: str, size: int, *, distinct: bool = False) -> Array:
+def as_indices(value: Indices | None, name: str, size: int, *, distinct: bool = False) -> HostArray:
     """Row numbers or a Boolean mask, as row numbers on the host."""
     if value is None:
         return np.zeros(0, dtype=np.int64)
@@ -211,12 +212,12 @@ def as_indices(value: Any, name: str, size: int, *, distinct: bool = False) -> A
     return rows.astype(np.int64)
 
 
-def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
+def require_choice(value: object, name: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def require_type(value: Any, name: str, kind: type, source: str) -> None:
+def require_type(value: object, name: str, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(
             f"{name} must be a wdeim.{kind.__name__}, got {type(value).__name__}; "

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._backend.arrays import to_host
+from ._backend.entrance import entrance
 from ._backend.libraries.standard import optional_import
+from ._backend.types import ArrayLike, Indices, MatrixLike
 from ._checks import as_indices, as_matrix, require_type
 from ._interpolation.deim import deim
 from ._interpolation.interpolant import Interpolant
 from ._pod.basis import Basis, basis_form
 from ._weights.weight import column_norms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
 
 __all__ = ["error_constants", "errors", "points", "singular_values"]
 
@@ -22,7 +28,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def singular_values(basis: Basis, *, ax: Any = None, label: str | None = None) -> Any:
+def singular_values(basis: Basis, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     """σᵢ/σ₁ against i, on a logarithmic scale.
 
     Examples:
@@ -37,7 +43,10 @@ def singular_values(basis: Basis, *, ax: Any = None, label: str | None = None) -
     return _against_rank(ax, range(1, basis.rank + 1), curves, "mode $i$", r"$\sigma_i/\sigma_1$")
 
 
-def points(chosen: Interpolant | Any, coordinates: Any, *, ax: Any = None) -> Any:
+@entrance
+def points(
+    chosen: Interpolant | Indices, coordinates: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
     """The chosen points over all nodes, coloured by the order of selection.
 
     Args:
@@ -65,21 +74,23 @@ def points(chosen: Interpolant | Any, coordinates: Any, *, ax: Any = None) -> An
         ax.update_datalim([(nodes.min(), 1), (nodes.max(), 1)])
         ax.autoscale_view()
         return ax
-    ax.scatter(*nodes.T, s=2, color="0.85", linewidths=0, rasterized=True)
-    marks = ax.scatter(*nodes[rows].T, c=order, edgecolors="black", linewidths=0.4, zorder=2)
+    scatter: Callable[..., PathCollection] = ax.scatter
+    scatter(*nodes.T, s=2, color="0.85", linewidths=0, rasterized=True)
+    marks = scatter(*nodes[rows].T, c=order, edgecolors="black", linewidths=0.4, zorder=2)
     ax.figure.colorbar(marks, ax=ax, label="order of selection")
     ax.set(xlabel="$x$", ylabel="$y$", aspect="equal")
     return ax
 
 
+@entrance
 def errors(
     basis: Basis,
-    snapshots: Any,
+    snapshots: MatrixLike,
     *,
     ranks: Iterable[int] | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     """The largest relative W-norm error of interpolation and of projection, against the rank.
 
     Args:
@@ -106,8 +117,8 @@ def errors(
 
 
 def error_constants(
-    basis: Basis, *, ranks: Iterable[int] | None = None, ax: Any = None, **options: Any
-) -> Any:
+    basis: Basis, *, ranks: Iterable[int] | None = None, ax: Axes | None = None, **options: Any
+) -> Axes:
     """The exact error constant and the paper's bound, against the rank; see `errors`.
 
     Examples:
@@ -130,18 +141,20 @@ def _interpolants(basis: Basis, ranks: Iterable[int] | None, options: Any) -> It
     return (deim(basis.truncate(rank), **options) for rank in ranks)
 
 
-def _against_rank(ax: Any, ranks: Iterable[int], curves: dict[Any, Any], x: str, y: str) -> Any:
+def _against_rank(
+    ax: Axes | None, ranks: Iterable[int], curves: Mapping[Any, ArrayLike], x: str, y: str
+) -> Axes:
     ax = ax or _new_axes()
     for label, values in curves.items():
         ax.semilogy(np.array(list(ranks)), np.array(values), marker=".", label=label)
     ax.set(xlabel=x, ylabel=y)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
     if any(curves):
         ax.legend()
     return ax
 
 
-def _new_axes(projection: str | None = None) -> Any:
+def _new_axes(projection: str | None = None) -> Axes:
     figure = optional_import("matplotlib.pyplot", "plots").figure(layout="constrained")
     return figure.add_subplot(projection=projection)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from oracles import assert_close, gaussian, with_spectrum
 
 import wdeim
+from wdeim._backend.entrance import entrance
 from wdeim._backend.linalg import lu_pivots, portable_lu_pivots
 
 
@@ -130,4 +131,4 @@ def test_impossible_requests(rng):
 
 def test_native_lu_pivots_match_the_portable_form(on, rng):
     a = on(gaussian(rng, 60, 6))
-    assert np.array_equal(on.host(lu_pivots(a)), on.host(portable_lu_pivots(a)))
+    assert np.array_equal(*(on.host(entrance(f)(a)) for f in (lu_pivots, portable_lu_pivots)))

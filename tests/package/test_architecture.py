@@ -1,6 +1,7 @@
 """The public names, the direction of imports, and what importing wdeim costs."""
 
 import ast
+import collections
 import re
 import subprocess
 import sys
@@ -28,6 +29,7 @@ LAYERS = [
     {"_backend"},
     {"_progress", "_version"},
 ]
+CODE = ast.Import | ast.ImportFrom | ast.Attribute
 PUBLIC = """
     Basis CanonicalForm ErrorSplit Estimator IncrementalPOD Interpolant Model NonlinearTerm
     PivotedQR Pointwise ReducedModel Solution Source Status Stencil Weight balance_fields
@@ -62,13 +64,29 @@ def test_imports_point_one_way():
                     assert target == parts[0] or depth[target] > depth[parts[0]], (path, name)
 
 
-def test_only_the_backend_layer_reaches_for_a_library():
+def test_only_the_backend_layer_asks_where_an_array_lives():
+    questions = r"\b(is_dask|JAX|NUMPY|OnDask|OnDevice|InMemory|Stored)\b|library_of\(\S+\)\.name"
+    imports = r"sys\.modules|(?m:^ *import (jax|cupy|dask|torch))"
     for path in SOURCE.rglob("*.py"):
         if not {"_backend", "jax", "_examples"} & set(path.relative_to(SOURCE).parts):
-            text = path.read_text(encoding="utf-8")
-            assert not re.search(
-                r"is_jax|is_cupy|sys\.modules|(?m:^ *import (jax|cupy|dask))", text
-            ), path
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            code = "\n".join(ast.unparse(n) for n in nodes if isinstance(n, CODE))
+            assert not re.search(f"{questions}|{imports}", code), path
+
+
+def test_no_package_reads_the_private_attributes_of_another():
+    reads, own = [], collections.defaultdict(set)
+    for path in SOURCE.rglob("*.py"):
+        package = path.relative_to(SOURCE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.Name):
+                own[package].add(getattr(node, "name", None) or node.id)
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                own[package].add(node.attr)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                reads += [(package, node.attr)] * (ast.unparse(node.value) not in ("self", "sys"))
+    # Records and named tuples use the underscore only to stay clear of their fields.
+    assert {(p, name) for p, name in reads if name not in {*own[p], "_replace", "_make"}} == set()
 
 
 def test_only_public_jax_modules_are_used():
@@ -83,7 +101,7 @@ before = list(sys.meta_path), numpy.geterr()
 import wdeim
 assert (sys.meta_path, numpy.geterr()) == before
 wdeim.deim(wdeim.pod([[1.0], [2.0]]))
-print(*{"jax", "cupy", "matplotlib", "dask", "h5py", "zarr"} & set(sys.modules))
+print(*{"jax", "cupy", "matplotlib", "dask", "h5py", "zarr", "torch", "pandas"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
 

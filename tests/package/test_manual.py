@@ -1,6 +1,8 @@
-"""Every Python snippet of the README and the manual runs; each page is one program."""
+"""Every Python snippet of the README and the manual runs and passes mypy; a page is one program."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot
@@ -21,3 +23,51 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     for number, snippet in enumerate(PAGES[page], 1):
         exec(compile(snippet, f"{page}, snippet {number}", "exec"), names)
     matplotlib.pyplot.close("all")
+
+
+MISTAKES = [
+    'wdeim.pod(F, method="svdd")',
+    "wdeim.pod(F, rank=2.5)",
+    "wdeim.pod(F, lambda x: x)",
+    "wdeim.pdo(F)",
+    "wdeim.Pointwise(3)",
+    "basis.modes.nonsense()",
+    "basis.singular_values.nonsense()",
+    'basis.to("gpu")',
+    'wdeim.deim(basis, selector="qr")',
+    'wdeim.deim(basis, variant="scale")',
+    "wdeim.deim(basis).reconstruct(F).nonsense",
+    "wdeim.Model(nonlinear=lambda x, mu: x)",
+    "wdeim.Model(linear=(lambda t, mu: t, F))",
+    "wdeim.reduce(basis, wdeim.Model())",
+    'rom.solve([1.0], [0, 1], method="rk45")',
+    "rom.solve([1.0], [0, 1]).state",
+    "rom.with_closure(lambda t, a: a)",
+    'wdeim.save("file", F)',
+]
+PRELUDE = """import numpy as np
+import wdeim
+F = np.eye(3)
+basis = wdeim.pod(F)
+rom = wdeim.reduce(wdeim.Model(), basis)
+"""
+
+
+@pytest.mark.matrix
+def test_mypy_accepts_the_manual_and_rejects_mistakes(tmp_path):
+    pytest.importorskip("mypy")
+    for page, snippets in PAGES.items():
+        (tmp_path / f"page_{re.sub(r'[.-]', '_', page)}.py").write_text("".join(snippets), "utf-8")
+    (tmp_path / "mistakes.py").write_text(PRELUDE + "\n".join(MISTAKES))
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--ignore-missing-imports",
+        "--check-untyped-defs",
+        ".",
+    ]
+    report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    found = set(re.findall(r"^(\S+):(\d+): error", report, re.MULTILINE))
+    first = PRELUDE.count("\n") + 1
+    assert found == {("mistakes.py", str(first + i)) for i in range(len(MISTAKES))}, report

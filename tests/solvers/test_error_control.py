@@ -76,7 +76,9 @@ def test_a_batch_meets_the_tolerance_and_equals_the_loop(on, rng, method):
     run = problem.rom.solve(on(starts), times, on(PARAMS), rtol=rtol, method=method, tile=3)
     exact = [reference(host, starts[:, i], times, PARAMS[i]) for i in range(5)]
     assert_close(on.host(run.states), np.stack(exact), 3 * rtol)
-    assert not on.host(run.status).any() and np.isnan(on.host(run.failed_at)).all()
+    assert (
+        not on.host(run.status).any() and np.isnan(on.host(run.failed_at, any_precision=True)).all()
+    )
     fields = on.host(problem.states.expand(run.states))
     assert_close(on.host(run.outputs), problem.output @ fields, 100 * on.eps)
     alone = host.solve(starts[:, 3], times, PARAMS[3], rtol=rtol, method=method)
@@ -241,7 +243,10 @@ def test_the_limit_on_steps(on):
             on([1.0]), [0, 1], on([[1.0], [1e4]]), rtol=1e-4, method="dopri5", max_steps=40
         )
     assert on.host(run.status).tolist() == [Status.SUCCESS, Status.STEP_LIMIT]
-    assert on.host(run.steps)[1] == 40 and 0 < on.host(run.failed_at)[1] < 40 * 3.4e-4
+    assert (
+        on.host(run.steps)[1] == 40
+        and 0 < on.host(run.failed_at, any_precision=True)[1] < 40 * 3.4e-4
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -28,7 +28,9 @@ def test_an_unstable_step_is_flagged_and_growth_is_not(on, method):
             substeps=20,
         )
     assert on.host(run.status).tolist() == [Status.UNSTABLE_STEP] * 3 + [Status.SUCCESS] * 3
-    assert (on.host(run.failed_at)[:3] < 0.05).all() and np.isnan(on.host(run.failed_at)[3:]).all()
+    assert (on.host(run.failed_at, any_precision=True)[:3] < 0.05).all() and np.isnan(
+        on.host(run.failed_at, any_precision=True)[3:]
+    ).all()
     assert np.isnan(on.host(run.states)[:3]).all()
 
 
@@ -98,7 +100,7 @@ def test_a_function_that_returns_nan(on, method):
     with pytest.warns(RuntimeWarning, match="NOT_FINITE.*NaN or Inf"):
         run = rom.solve(on([1.0]), [1, 2], on([[3.0], [1.61]]), method=method, **options)
     assert on.host(run.status).tolist() == [Status.SUCCESS, Status.NOT_FINITE]
-    assert on.host(run.failed_at)[1] == pytest.approx(1.61, abs=0.02)
+    assert on.host(run.failed_at, any_precision=True)[1] == pytest.approx(1.61, abs=0.02)
 
 
 def test_an_implicit_step_without_a_solution():

@@ -84,7 +84,8 @@ def test_fields_of_unlike_size(on, small, kind):
     start, params = on([1e6, 3 * small]), on([[1.0], [-1.0]])
     steady = rom.solve_steady(params[0, :], guess=start).states
     np.testing.assert_allclose(on.host(steady), [1e6, small], rtol=20 * on.eps)
-    with pytest.warns(RuntimeWarning, match="NEWTON_FAILED"):
+    # Without a root, an iterate may land where the slope is zero.
+    with pytest.warns(RuntimeWarning, match="NEWTON_FAILED|SINGULAR"):
         rom.solve_steady(params[1, :], guess=start, newton_iterations=12)
     step = rom.solve(start, [0, 1 / small], params[0, :], method="implicit_euler").states
     np.testing.assert_allclose(

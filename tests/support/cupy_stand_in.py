@@ -8,6 +8,7 @@ installed, each call is also bound to its signature. It says nothing of a GPU's 
 import contextlib
 import dataclasses
 import functools
+import gc
 import inspect
 import operator
 import sys
@@ -36,8 +37,9 @@ FROM_HOST = "arange array asarray empty eye full linspace ones zeros"
 LINALG = "cholesky eigh eigvalsh inv lstsq norm pinv qr slogdet solve svd"
 METHODS = """all any argmax argmin astype conj copy cumsum dot max mean min ravel reshape round
     squeeze sum swapaxes transpose"""
-PLAIN = """bool_ complex128 complex64 dtype e finfo float16 float32 float64 iinfo inf int16 int32
-    int64 int8 integer intp issubdtype nan newaxis pi uint16 uint32 uint64 uint8"""
+PLAIN = """bool_ complex128 complex64 complexfloating dtype e finfo float16 float32 float64 floating
+    iinfo inf int16 int32 int64 int8 integer intp issubdtype nan newaxis number pi signedinteger
+    uint16 uint32 uint64 uint8 unsignedinteger"""
 WAITS = {"nonzero": 1, "argpartition": 2, "lstsq": 1, "pinv": 1}
 
 
@@ -59,6 +61,7 @@ _buffers = set()
 
 @contextlib.contextmanager
 def counting():
+    gc.collect()
     state.counts, state.start = Counts(), state.in_use
     try:
         yield state.counts
@@ -153,7 +156,9 @@ def _run(function, args, options, *, from_host=False, writes=False):
             return x._values
         if isinstance(x, np.ndarray) and not from_host:
             raise TypeError(f"Unsupported type {type(x)}")
-        return type(x)(map(unwrap, x)) if type(x) in (list, tuple) else x
+        if isinstance(x, list | tuple):
+            return (list if isinstance(x, list) else tuple)(map(unwrap, x))
+        return x
 
     def wrap(x):
         if isinstance(x, list | tuple):
@@ -174,7 +179,10 @@ def _run(function, args, options, *, from_host=False, writes=False):
         result = function(*unwrap(args), **{key: unwrap(x) for key, x in options.items()})
     if writes:
         _launch(given)
-    return wrap(result)
+    result = wrap(result)
+    # The recursive functions above would keep the operands alive until a garbage collection.
+    given.clear()
+    return result
 
 
 def _owner(x):
@@ -326,7 +334,7 @@ def _operator(name):
 
 
 for _name in "add sub mul truediv floordiv mod pow matmul and or xor".split():  # noqa: SIM905
-    for _prefix in ("", "r", "i"):
+    for _prefix in ("", "r") if _name == "matmul" else ("", "r", "i"):
         setattr(ndarray, f"__{_prefix}{_name}__", _operator(f"__{_prefix}{_name}__"))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
@@ -362,6 +370,7 @@ cupy = _module(
     **_functions(FUNCTIONS, "function", take=functools.partial(np.take, mode="wrap")),
     **_functions(FROM_HOST, "from host", empty=_empty) | {"asarray": _asarray},
     result_type=lambda *xs: np.result_type(*(getattr(x, "_values", x) for x in xs)),
+    shape=operator.attrgetter("shape"),
     ndarray=ndarray,
     asnumpy=ndarray.get,
     is_available=lambda: True,

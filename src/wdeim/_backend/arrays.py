@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .libraries import JAX, LIBRARIES, NUMPY, library_named, library_of
-from .types import Array, Condition, DType, HostArray, Namespace, Sparse
+from .types import AnyArray, Array, Condition, DType, HostArray, Namespace, Sparse
 
 
 def is_array(x: object) -> TypeGuard[Array]:
@@ -22,7 +22,7 @@ def is_dask(x: object) -> bool:
     return dask is not None and isinstance(x, dask.Array)
 
 
-def is_traced(*arrays: Any) -> bool:
+def is_traced(*arrays: object) -> bool:
     """Whether the values of any of them are unknown to Python, as under JAX's transformations."""
     return any(library_of(x).is_traced(x) for x in arrays)
 
@@ -85,7 +85,7 @@ def eps(x: Array) -> float:
     return float(np.finfo(precision(x)).eps)
 
 
-def astype(x: Array, dtype: DType | type) -> Array:
+def astype(x: AnyArray, dtype: DType | type) -> Array:
     """Cast to a NumPy dtype, without a copy if nothing changes."""
     library = library_of(x)
     return x if library.dtype(x) == dtype else library.astype(x, np.dtype(dtype))
@@ -114,7 +114,7 @@ def counting(stop: int, reference: Array) -> Array:
     return xp.arange(stop, dtype=xp.int32, **library_of(reference).beside(reference))
 
 
-def with_precision(x: Array, real: DType) -> Array:
+def with_precision(x: AnyArray, real: DType) -> Array:
     """Cast floats to the given precision; complex stays complex, and integers are untouched."""
     if is_discrete(x):
         return x
@@ -136,7 +136,7 @@ def known(condition: Condition | np.bool) -> bool:
     return not is_traced(condition) and bool(to_host(condition))
 
 
-def place(x: Array, reference: Array) -> Array:
+def place(x: AnyArray, reference: Array) -> Array:
     """Put a host array in the library and on the device of `reference`."""
     own, wanted = library_of(x), library_of(reference)
     if own is NUMPY:
@@ -151,10 +151,10 @@ def place(x: Array, reference: Array) -> Array:
 
 
 @overload
-def like(x: Array, reference: Array) -> Array: ...
+def like(x: AnyArray, reference: Array) -> Array: ...
 @overload
-def like(x: Array | None, reference: Array) -> Array | None: ...
-def like(x: Array | None, reference: Array) -> Array | None:
+def like(x: AnyArray | None, reference: Array) -> Array | None: ...
+def like(x: AnyArray | None, reference: Array) -> Array | None:
     """Give `x` the library, device and precision of `reference`. None stays None."""
     if x is None:
         return None
@@ -204,7 +204,7 @@ def lift(x: Array) -> Array:
     return x
 
 
-def convert(x: Array, backend: str, real: DType | None = None) -> Array:
+def convert(x: AnyArray, backend: str, real: DType | None = None) -> Array:
     """Move an array to the default device of a backend, by way of the host if need be."""
     library = library_named(backend)
     x = x if library_of(x) is library else to_host(x)

@@ -195,7 +195,7 @@ def implicit_root(
     return custom_root(residual, guess, lambda _, start: solve(start), solve_linearized)
 
 
-def compiled(function: Any, tree: Any) -> Any:
+def compiled(function: Any, tree: object) -> Any:
     """`function(*tree)`, jit-compiled. Leaves that are not operands count as static."""
     arrays, rebuild = split_arrays(tree)
     return _compiler()(function, rebuild, arrays)
@@ -223,7 +223,7 @@ def is_operand(x: object) -> bool:
     return isinstance(x, float | complex) or is_array(x)
 
 
-def split_arrays(tree: Any) -> tuple[list[Array], _Rebuild]:
+def split_arrays(tree: object) -> tuple[list[Array], _Rebuild]:
     leaves, structure = JAX.module.tree.flatten(tree)
     others = tuple(None if is_operand(x) else x for x in leaves)
     return list(filter(is_operand, leaves)), _Rebuild((structure, others))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from .arrays import astype, copied, eps, is_array, like, namespace, numpy_dtype
 from .libraries import JAX, library_of
-from .types import Array
+from .types import Array, Callback
 
 
 class Role(enum.Enum):
@@ -27,11 +27,13 @@ _STATE, _PARAMETERS, _TIME, _PER_ROW, _SHARED = Role
 
 
 class Caller(Protocol):
-    def __call__(self, name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+    def __call__(
+        self, name: str, function: Callback, arguments: Arguments, reference: Array
+    ) -> Array:
         """The results with the batch as last axis; its length is 1 if they are all the same."""
 
 
-def call_each(name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+def call_each(name: str, function: Callback, arguments: Arguments, reference: Array) -> Array:
     """The `Caller` that is always right: JAX's `vmap`, and elsewhere a loop."""
     width = width_of(arguments)
     if width == 1:
@@ -48,7 +50,7 @@ def call_each(name: str, function: Any, arguments: Arguments, reference: Array) 
     return namespace(reference).stack(members, axis=-1)
 
 
-def call_member(function: Any, arguments: Arguments, index: int, reference: Array) -> Array:
+def call_member(function: Callback, arguments: Arguments, index: int, reference: Array) -> Array:
     """One member's result, with all arguments left as they are."""
     values = []
     for x, role in arguments:
@@ -61,13 +63,13 @@ def call_member(function: Any, arguments: Arguments, index: int, reference: Arra
     return as_result(function(*values), reference)
 
 
-def batch_last(function: Any, arguments: Arguments, reference: Array) -> Array:
+def batch_last(function: Callback, arguments: Arguments, reference: Array) -> Array:
     """The batch rides along as a trailing axis, which elementwise code ignores."""
     values = [_own(x[..., None] if role is _PER_ROW else x, role) for x, role in arguments]
     return as_result(function(*values), reference)
 
 
-def batch_first(function: Any, arguments: Arguments, reference: Array) -> Array:
+def batch_first(function: Callback, arguments: Arguments, reference: Array) -> Array:
     """For functions that multiply by a vector of their own, such as `mu[0] * profile`."""
     values = [
         _own(x if not varies(x, role) else x.mT if role is _STATE else x[..., None], role)
@@ -86,7 +88,7 @@ def as_result(value: Any, reference: Array) -> Array:
     """What a callback returned (an array, a number or a list of them) as a floating array."""
     if type(reference) is np.ndarray and isinstance(value, (np.ndarray, np.generic)):  # noqa: SIM102
         if value.dtype == reference.dtype:
-            return np.asarray(value)
+            return cast(Array, np.asarray(value))
     if isinstance(value, list | tuple):
         xp = namespace(reference)
         return xp.stack(xp.broadcast_arrays(*(as_result(item, reference) for item in value)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from .arrays import is_traced
 from .libraries import JAX, library_of
+from .types import Callback
 
 _PLAIN = (type(None), bool, int, str, bytes)
 _LIBRARIES = ("jax", "math", "numpy", "scipy")
@@ -21,7 +22,7 @@ _PURE_BUILTINS = "abs all any enumerate float int len list max min range reverse
 class ByIdentity:
     """A callable that is hashable whatever it wraps, as static pytree fields must be."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callback) -> None:
         self.function = function
 
     def __call__(self, *arguments: Any) -> Any:

@@ -28,7 +28,7 @@ from .callbacks import (
     width_of,
 )
 from .libraries import JAX, library_of
-from .types import Array
+from .types import Array, Callback
 
 Result = TypeVar("Result")
 # Checking all members costs several calls, so it is done for one call in this many.
@@ -49,7 +49,9 @@ class Batcher:
     def __init__(self) -> None:
         self._functions: dict[str, _Batched] = {}
 
-    def __call__(self, name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+    def __call__(
+        self, name: str, function: Callback, arguments: Arguments, reference: Array
+    ) -> Array:
         if width_of(arguments) == 1 or library_of(reference) is JAX:
             return call_each(name, function, arguments, reference)
         if name not in self._functions:
@@ -85,7 +87,7 @@ class _Check(NamedTuple):
 
 
 class _Batched:
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callback) -> None:
         self.function, self.layouts = function, [batch_last, batch_first]
         self._restart()
 
@@ -190,7 +192,7 @@ class _Batched:
             equal = xp.stack([c.alone for c in checks]) == xp.stack([c.together for c in checks])
             same = to_host(xp.all(xp.reshape(equal, (len(checks), -1)), axis=1))
         else:
-            same = [to_host(check.alone == check.together).all() for check in checks]
+            same = np.array([to_host(check.alone == check.together).all() for check in checks])
         if not all(ok or self._is_rounding(check) for ok, check in zip(same, checks, strict=True)):
             raise self._reject()
 

@@ -95,11 +95,13 @@ def update_where(
     *,
     costly: bool = True,
     wait: bool = True,
+    bulk: int = 1,
 ) -> Tree:
     """`update(tree, context)` for the needed members; the others stay as they are.
 
     An update that is not `costly` takes no longer than moving the data, so it may as well run on
     all members. Without `wait`, it does so on a device, where counting them would be a wait.
+    One that takes `bulk` times the usual memory serves fewer at a time, where tiles are large.
     """
     xp, batch = namespace(needed), needed.shape[0]
 
@@ -109,6 +111,8 @@ def update_where(
     def on_some(members: Array, tree: Tree) -> Tree:
         return put_members(tree, members, update(*take_members((tree, context), members)))
 
+    if bulk > 1 and library_of(needed).on_gpu(needed):
+        return for_groups(needed, on_some, owned(tree), -(-batch // bulk))
     if library_of(needed) is JAX:
         if JAX.on_gpu(needed) or batch <= _GROUP:
             return when_any(needed, on_all, tree) if costly else on_all()
@@ -132,7 +136,7 @@ def repeat_while(
     needed: Callable[[Tree], Array],
     body: Callable[[Count, Tree], Tree],
     tree: Tree,
-    limit: int,
+    limit: Count,
     *,
     wait: bool = True,
 ) -> Tree:
@@ -144,7 +148,7 @@ def repeat_while(
             lambda state: (state[0] + 1, body(*state)),
             (0, tree),
         )[1]
-    for count in range(limit):
+    for count in range(int(limit)):
         if not _any(needed(tree) if count else first, wait):
             break
         tree = body(count, tree)

@@ -6,13 +6,14 @@ import dataclasses
 import importlib.util
 import sys
 from collections.abc import Callable
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
 from .arrays import convert, is_array
-from .types import Array
+from .types import Array, Backend, Namespace, Precision
 
+Kind = TypeVar("Kind", bound="Record")
 _unregistered: list[type[Record]] = []
 _PRECISIONS = {None: None, "single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
@@ -37,16 +38,16 @@ class Record:
         cls._static = tuple(f.name for f in fields if f.metadata.get("static"))
         _unregistered.append(cls)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         if _unregistered:
             register_pytrees()
         return super().__new__(cls)
 
-    def _fill(self, **fields: Any) -> Self:
+    def _fill(self, **fields: object) -> Self:
         self.__dict__.update(fields)
         return self
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         kept = {name: getattr(self, name) for name in self._dynamic + self._static}
         return assemble(type(self), **kept | changes)
 
@@ -59,7 +60,7 @@ class Record:
 class Movable(Record):
     """A record that users can move between backends."""
 
-    def to(self, backend: str, *, precision: str | None = None) -> Self:
+    def to(self, backend: Backend, *, precision: Precision | None = None) -> Self:
         """A copy with every array on another backend's default device.
 
         Args:
@@ -75,7 +76,7 @@ class Movable(Record):
         return map_arrays(lambda x: convert(x, backend, _PRECISIONS[precision]), self)
 
 
-def assemble(cls: Any, **fields: Any) -> Any:
+def assemble(cls: type[Kind], **fields: object) -> Kind:
     """Make a record from fields that are known to be valid, without its constructor's checks."""
     return cls.__new__(cls)._fill(**fields)
 
@@ -95,7 +96,7 @@ def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
     return tree
 
 
-def arrays_in(tree: Any) -> list[Array]:
+def arrays_in(tree: object) -> list[Array]:
     found: list[Array] = []
 
     def note(x: Array) -> Array:
@@ -117,7 +118,7 @@ def register_pytrees() -> None:
         _register(tree_util, _unregistered.pop())
 
 
-def _register(tree_util: Any, cls: type[Record]) -> None:
+def _register(tree_util: Namespace, cls: type[Record]) -> None:
     def flatten(record: Record) -> tuple[Any, Any]:
         children = [(tree_util.GetAttrKey(n), getattr(record, n)) for n in cls._dynamic]
         return children, tuple(getattr(record, n) for n in cls._static)
@@ -142,7 +143,7 @@ class _AfterJaxImport:
     def __init__(self) -> None:
         self._searching = False
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> Any:
         if name != "jax" or self._searching:
             return None
         self._searching = True
@@ -153,7 +154,7 @@ class _AfterJaxImport:
         if spec is not None:
             execute = spec.loader.exec_module
 
-            def execute_and_register(module: Any) -> None:
+            def execute_and_register(module: Namespace) -> None:
                 execute(module)
                 register_pytrees()
 
@@ -161,7 +162,7 @@ class _AfterJaxImport:
         return spec
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if is_array(value):
         return f"<array {tuple(value.shape)}>"
     return getattr(value, "__name__", None) or repr(value)

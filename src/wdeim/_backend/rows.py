@@ -7,7 +7,7 @@ from .linalg import adjoint_times
 from .places import PLACES
 from .places.blocks import Rows as Rows
 from .places.device import scaled as scaled
-from .types import Array
+from .types import AnyArray, Array
 
 # 8 MB: the temporaries of a kernel stay in the cache, and products run at full speed.
 _BLOCK_ENTRIES = 2**20
@@ -27,7 +27,7 @@ def find_rows(x: object) -> Rows | None:
     return None
 
 
-def times(a: Array, b: Array, *, overwrite: bool = False) -> Array:
+def times(a: Array, b: AnyArray, *, overwrite: bool = False) -> Array:
     """a @ b for a tall `a` and a small `b`. With `overwrite`, the caller gives `a` up."""
     return rows_of(a).times(b, overwrite=overwrite)
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from .arrays import like, location, namespace, precision, with_precision
 from .control import fused
 from .libraries import library_of
-from .types import Array, HostArray, Sparse
+from .types import Array, HostArray, MaybeArray, Sparse
 
 # Each gather is a launch, or an operation to compile. So wide slabs take several rows at once.
 _GATHERS_PER_SLAB = 16
@@ -107,7 +107,9 @@ def _slabs(matrix: Sparse) -> Slabs:
     groups = np.ceil(np.log2(np.maximum(np.diff(matrix.indptr), _GATHERS_PER_SLAB)))
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     tables = [padded_rows(matrix[rows], 0) for rows in members]
-    slabs = [(columns.T.copy(), values.T.copy()) for columns, values in tables]
+    slabs: list[tuple[Array, Array]] = [
+        (columns.T.copy(), values.T.copy()) for columns, values in tables
+    ]
     return slabs, np.argsort(np.concatenate(members)) if len(members) > 1 else None
 
 
@@ -122,7 +124,7 @@ def _slab_product(gather: Callable[[Array], Array], slabs: Slabs) -> Array:
     for columns, values in tables:
         width, height = columns.shape
         step = -(-width // _GATHERS_PER_SLAB)
-        total = None
+        total: MaybeArray = None
         for start in range(0, width, step):
             batch = slice(start, min(start + step, width))
             terms = gather(xp.reshape(columns[batch, :], (-1,)))

@@ -10,24 +10,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _progress
-from .arrays import is_traced, namespace
+from .arrays import is_traced, namespace, numpy_dtype
 from .autodiff import split_arrays
 from .libraries import JAX, library_of
-from .types import Array
+from .types import Array, MaybeArray
 
-Columns = tuple[Array, ...]
+Columns = tuple[MaybeArray, ...]
 # Enough members to keep the tiles full while some finish early, but no more than these.
 _TILES_PER_POOL, _LARGEST_POOL = 32, 8192
+# The work arrays of a tile. Each then has a few megabytes, which is what makes up for a launch.
+GPU_TILE_BYTES = 2**28
 Batched = Callable[[Columns], tuple[Array, ...]]
 
 
-def default_tile(entries: int, matrix_entries: int, reference: Array) -> int:
-    """Members per tile, if each has work arrays of so many entries, and matrices of so many or 0.
+class Footprint(NamedTuple):
+    """The entries that a solver works on for each member."""
 
-    On a GPU an array takes 64 MB. On a CPU the sizes are those that measured best.
-    """
+    # Of the tallest array in a right-hand side, and of a Jacobian; 0 if none is used.
+    vector: int
+    matrix: int
+    # Of all its work arrays together.
+    total: int
+
+
+def default_tile(footprint: Footprint, reference: Array) -> int:
+    """Members per tile. On a CPU the sizes are those that measured best."""
+    entries, matrix_entries, total = footprint
     if library_of(reference).on_gpu(reference):
-        members = 2**23 // max(entries, matrix_entries)
+        members = GPU_TILE_BYTES // (total * numpy_dtype(reference).itemsize)
     elif library_of(reference) is JAX:
         # Compiled loops have little overhead per operation, so the matrices can stay in the cache.
         members = min(8_000 // entries, 53_000 // (matrix_entries or 1))
@@ -63,7 +73,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
     tiles = (slice(start, min(start + width, batch)) for start in starts)
     parts = ((t, function(tuple(x if x is None else x[:, t] for x in columns))) for t in tiles)
     xp = namespace(reference)
-    results: list[Array] = []
+    results: list[MaybeArray] = []
     for members, part in parts:
         results = results or [None] * len(part)
         for i, x in enumerate(part):
@@ -76,7 +86,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
     return tuple(results)
 
 
-def _map_staged(function: Batched, columns: Columns, batch: int, count: int, width: int) -> Any:
+def _map_staged(function: Batched, columns: Columns, batch: int, count: int, width: int) -> Columns:
     jax = JAX.module
 
     def split(x: Array) -> Array:
@@ -97,11 +107,13 @@ class Spread(NamedTuple):
     mesh: Any
     axes: tuple[str, ...]
 
-    def replicate(self, x: Array) -> Array:
+    def replicate(self, x: Any) -> Any:
         """A small array on every device, whichever way it was laid out before."""
         return self._laid_out(x) if library_of(x) is JAX else x
 
-    def map(self, function: Any, shared: Any, columns: Columns) -> tuple[Array, ...]:
+    def map(
+        self, function: Callable[[Any, Columns], Columns], shared: object, columns: Columns
+    ) -> tuple[Array, ...]:
         """`function(shared, columns)`, with an equal share of the columns on each device."""
         jax = JAX.module
         batch = next(x for x in columns if x is not None).shape[1]
@@ -126,7 +138,7 @@ class Spread(NamedTuple):
         return move(x, jax.NamedSharding(self.mesh, jax.P(*spec)))
 
 
-def spread_over(devices: Any, *arrays: Array) -> Spread | None:
+def spread_over(devices: Any, *arrays: Any) -> Spread | None:
     """How to share a batch: among the given devices, else among those that it is sharded over."""
     jax: Any = sys.modules.get("jax")
     if devices is not None and not (

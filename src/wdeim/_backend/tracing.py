@@ -19,7 +19,7 @@ from .callbacks import Arguments, Caller, Role, as_result, call_each, varies
 from .identity import ByIdentity, state_of
 from .libraries import JAX
 from .records import Record, static
-from .types import Array
+from .types import Array, Callback
 
 _REMEMBERED = 64
 _remembered: collections.OrderedDict[Hashable, tuple[Hashable, Any]] = collections.OrderedDict()
@@ -66,11 +66,15 @@ class TracedCalls(Record):
     functions: dict[str, Traced]
     read_time: bool = static()
 
-    def __call__(self, name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+    def __call__(
+        self, name: str, function: Callback, arguments: Arguments, reference: Array
+    ) -> Array:
         return call_each(name, self.functions[name], arguments, reference)
 
 
-def trace_calls(work: Callable[..., Array], tree: Any, kind: Hashable) -> tuple[TracedCalls, Any]:
+def trace_calls(
+    work: Callable[..., Array], tree: object, kind: Hashable
+) -> tuple[TracedCalls, Any]:
     """The calls that `work(caller, *tree)` makes for one member, and the type of its result.
 
     Arrays in `tree` may be given by their shape and type. `kind` tells kinds of work apart.
@@ -86,7 +90,7 @@ def trace_calls(work: Callable[..., Array], tree: Any, kind: Hashable) -> tuple[
     called: list[Any] = []
     read_time: list[bool] = []
 
-    def record(name: str, function: Any, arguments: Arguments, reference: Array) -> Array:
+    def record(name: str, function: Callback, arguments: Arguments, reference: Array) -> Array:
         own = [x[..., 0] if varies(x, role) else x for x, role in arguments]
         traced = functions[name] = _trace(lambda *x: as_result(function(*x), reference), own)
         read_time.append(arguments[0][1] is Role.TIME and traced.reads_first)
@@ -116,7 +120,7 @@ def trace_calls(work: Callable[..., Array], tree: Any, kind: Hashable) -> tuple[
     return result
 
 
-def call_compiled(function: Callable[..., Array], x: Array, *others: Any) -> Array:
+def call_compiled(function: Callback, x: Array, *others: object) -> Array:
     """`jax.jit(function)(x, *others)`, for a function whose result has the precision of x."""
 
     def work(call: Caller, *values: Any) -> Array:
@@ -126,12 +130,12 @@ def call_compiled(function: Callable[..., Array], x: Array, *others: Any) -> Arr
     return compiled(Traced.__call__, (calls.functions[""], x, *others))
 
 
-def one_member(x: Array) -> Any:
+def one_member(x: Array | None) -> Any:
     """The shape and type of the first member of a batch; None stays None."""
     return None if x is None else JAX.module.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype)
 
 
-def _static_parts(tree: Any) -> list[Any]:
+def _static_parts(tree: Any) -> list[object]:
     """All that a function could read from its arguments, apart from the operands."""
     jax = JAX.module
     if isinstance(tree, Record):

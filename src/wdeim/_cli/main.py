@@ -7,7 +7,7 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from .._backend.libraries import BACKENDS
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _report(kind: str, message: Any) -> None:
+def _report(kind: str, message: object) -> None:
     print(f"wdeim: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
@@ -65,7 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"wdeim {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Any, summary: str, **options: Any) -> Any:
+    def command(
+        run: Callable[[argparse.Namespace], None], summary: str, **options: Any
+    ) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
             run.__name__, help=summary, description=summary, allow_abbrev=False, **options
         )
@@ -139,7 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_backend(parser: Any, default: str | None = "numpy") -> None:
+def _add_backend(parser: argparse.ArgumentParser, default: str | None = "numpy") -> None:
     parser.add_argument(
         "--backend",
         choices=BACKENDS,
@@ -148,7 +150,7 @@ def _add_backend(parser: Any, default: str | None = "numpy") -> None:
     )
 
 
-def _add_reading(parser: Any) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "reading", "Rows are space. Options for text apply to the weight's file too."
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import Model, deim, pod, reduce
-from .._backend.types import Array
+from .._backend.types import HostArray
 from ..jax import AutoSampled
 from .report import Report, relative_errors
 from .stencils import PROBLEMS, Problem
@@ -17,13 +17,13 @@ from .stencils import PROBLEMS, Problem
 OUTPUTS = 20
 
 
-def solve_full(problem: Problem, params: Array) -> Array:
+def solve_full(problem: Problem, params: HostArray) -> HostArray:
     """RK4 with the steps of the reduced solve; (B, m, OUTPUTS + 1)."""
     substeps = -(-problem.steps // OUTPUTS)
     h = problem.duration / (OUTPUTS * substeps)
 
-    def trajectory(mu: Array) -> Array:
-        def step(x: Array, _: None) -> tuple[Array, Array]:
+    def trajectory(mu: HostArray) -> HostArray:
+        def step(x: HostArray, _: None) -> tuple[HostArray, HostArray]:
             slope = change = jnp.zeros_like(x)
             for reach, share in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
                 slope = problem.f(x + reach * h * slope, mu)

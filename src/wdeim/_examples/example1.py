@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import deim, pod
 from .._backend.arrays import to_host
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .report import Report, number, relative_errors
 
 
-def oscillations(count: int) -> Array:
+def oscillations(count: int) -> HostArray:
     phase = np.linspace(1, 6, 10_000)[:, None] * np.linspace(0, np.pi, count)
     return 10 * np.exp(-phase) * (np.cos(4 * phase) + np.sin(4 * phase))
 

@@ -10,22 +10,22 @@ import scipy.integrate
 
 from .. import Model, Stencil, Weight, deim, pod, reduce
 from .._backend.arrays import to_host
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .report import Report, relative_errors
 
 SIZE = 1000
 
 
-def currents(x: Array, mu: Array, first: Array, has_next: Array) -> Array:
+def currents(x: HostArray, mu: HostArray, first: HostArray, has_next: HostArray) -> HostArray:
     """x holds the voltages to the left, at the node, and to the right."""
 
-    def g(drop: Array) -> Array:
+    def g(drop: HostArray) -> HostArray:
         return np.expm1(40 * drop) + drop
 
     return np.where(first > 0, -g(x[1]), g(x[0] - x[1])) - has_next * g(x[1] - x[2])
 
 
-def integrate(rhs: Any, size: int, times: Array, **options: Any) -> Array:
+def integrate(rhs: Any, size: int, times: HostArray, **options: Any) -> HostArray:
     span, start = (times[0], times[-1]), np.zeros(size)
     return scipy.integrate.solve_ivp(
         rhs, span, start, "LSODA", times, rtol=1e-11, atol=1e-15, **options

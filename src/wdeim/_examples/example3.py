@@ -6,13 +6,14 @@ from typing import Any
 
 from .. import Basis, Weight, deim, pod
 from .._backend.types import Array
+from .._interpolation.interpolant import Variant
 from .report import Report, number, relative_errors
 from .square import Square, corner_peaks
 
 RANKS = range(5, 41, 5)
 
 
-def curves(basis: Basis, unseen: Array, variant: str) -> dict[str, list[float]]:
+def curves(basis: Basis, unseen: Array, variant: Variant) -> dict[str, list[float]]:
     """The largest error, the error constant and its bound, for each of the ranks."""
     found: dict[str, list[float]] = {"largest error": [], "error constant": [], "bound": []}
     for rank in RANKS:

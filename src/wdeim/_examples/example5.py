@@ -13,18 +13,18 @@ import scipy.stats
 
 from .. import Model, Source, Weight, deim, pod, reduce
 from .._backend.arrays import namespace
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .report import Report, relative_errors
 from .square import Square
 
 LOW, HIGH = [0, 0.2, 0.15], [2 * np.pi, 0.8, 0.35]
 
 
-def load(t: float, mu: Array, x: Array, y: Array, area: Array) -> Array:
+def load(t: float, mu: HostArray, x: HostArray, y: HostArray, area: HostArray) -> HostArray:
     return area * namespace(x).exp(-((x - mu[1]) ** 2 + (y - mu[2]) ** 2) / 0.25**2)
 
 
-def solve_full(square: Square, area: Array, params: Array) -> Array:
+def solve_full(square: Square, area: HostArray, params: HostArray) -> HostArray:
     solutions = []
     for mu in params:
         wind = np.cos(mu[0]) * square.convection[0] + np.sin(mu[0]) * square.convection[1]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import convert, synchronize, to_host
 from .._backend.libraries.standard import optional_import
 from .._backend.records import arrays_in
-from .._backend.types import Array
+from .._backend.types import AnyArray, Array, ArrayLike, HostArray
 from .._files.atomic import replacing
 from .._progress import announce
 from .._weights.weight import Weight, column_norms, form_of
@@ -19,7 +19,7 @@ from .._weights.weight import Weight, column_norms, form_of
 class Panel(NamedTuple):
     title: str
     xlabel: str
-    x: Any
+    x: ArrayLike
     curves: dict[str, Any]
     scale: str
 
@@ -33,7 +33,7 @@ class Report:
             optional_import("matplotlib.figure", "plots")
             figure.parent.mkdir(parents=True, exist_ok=True)
 
-    def array(self, x: Array) -> Array:
+    def array(self, x: AnyArray) -> Array:
         return convert(x, self.backend)
 
     def say(self, line: str = "") -> None:
@@ -67,7 +67,7 @@ class Report:
             }
 
     def panel(
-        self, title: str, xlabel: str, x: Any, curves: dict[str, Any], scale: str = "log"
+        self, title: str, xlabel: str, x: ArrayLike, curves: dict[str, Any], scale: str = "log"
     ) -> None:
         self._panels.append(Panel(title, xlabel, x, curves, scale))
 
@@ -90,7 +90,7 @@ class Report:
         self.say(f"\nwrote {self._figure}")
 
 
-def relative_errors(exact: Array, approximate: Array, weight: Weight | None) -> Array:
+def relative_errors(exact: AnyArray, approximate: AnyArray, weight: Weight | None) -> HostArray:
     """One W-norm error per column, on the host."""
     form = form_of(weight, exact.shape[-2])
     return to_host(column_norms(form, exact - approximate) / column_norms(form, exact))

@@ -6,13 +6,13 @@ import numpy as np
 
 from .. import balance_fields, deim, field_errors, pod
 from .._backend.arrays import to_host
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .report import Report
 
 FIELDS = {"pressure": 500, "species": 500}
 
 
-def stacked(mu: Array) -> Array:
+def stacked(mu: HostArray) -> HostArray:
     x = np.linspace(0, 1, 500)[:, None]
     pressure = 1e6 * (1 + 0.3 / (1 + 20 * (x - mu[0]) ** 2))
     return np.vstack([pressure, 1e-2 * np.exp(-10 * (x - mu[1]) ** 2)])

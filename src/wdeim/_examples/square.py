@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.types import Array
+from .._backend.types import HostArray
 
 
 class Square:
@@ -27,7 +27,7 @@ class Square:
         return {"I": None, "L2": self.mass, "H1": self.mass + self.stiffness}[name]
 
 
-def _assemble(side: int, element: Array) -> Any:
+def _assemble(side: int, element: HostArray) -> Any:
     diagonal = np.zeros(side)
     diagonal[:-1] += element[0, 0]
     diagonal[1:] += element[1, 1]
@@ -39,7 +39,7 @@ def _kron(first: Any, second: Any) -> Any:
     return scipy.sparse.kron(first, second, format="csr")
 
 
-def corner_peaks(side: int, samples: int) -> Array:
+def corner_peaks(side: int, samples: int) -> HostArray:
     """The paper's Example 3 on a side × side grid, for samples × samples parameters."""
     line, mu = np.linspace(0, 1, side)[:, None], np.linspace(0, 1, samples)
     squares = [((1 - z) - (0.99 * p - 1)) ** 2 for z, p in ((line, mu), (1 - line, 1 - mu))]

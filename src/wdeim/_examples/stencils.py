@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.spatial
 
-from .._backend.types import Array
+from .._backend.types import HostArray
 
 
 class Problem(NamedTuple):
     """x′ = f(x, mu) from `start`, for mu in [low, high]², with RK4 steps that are stable."""
 
     f: Any
-    start: Array
+    start: HostArray
     low: float
     high: float
     duration: float
@@ -24,7 +24,7 @@ class Problem(NamedTuple):
 
 
 def rc_ladder(size: int) -> Problem:
-    def f(x: Array, mu: Array) -> Array:
+    def f(x: HostArray, mu: HostArray) -> HostArray:
         drops = jnp.concatenate([-x[:1], -jnp.diff(x)])
         currents = jnp.exp(40 * mu[0] * drops) + drops - 1
         return (currents - jnp.pad(currents[1:], (0, 1))).at[0].add(mu[1])
@@ -35,7 +35,7 @@ def rc_ladder(size: int) -> Problem:
 def burgers(side: int) -> Problem:
     """Finite volumes with Rusanov fluxes on a periodic square."""
 
-    def f(x: Array, mu: Array) -> Array:
+    def f(x: HostArray, mu: HostArray) -> HostArray:
         u = x.reshape(side, side)
         change = jnp.zeros_like(u)
         for axis in (0, 1):
@@ -53,10 +53,10 @@ def reaction_diffusion(side: int) -> Problem:
     """The Brusselator, with no-flux walls."""
     kernel = np.array([[0.0, 1.0, 0.0], [1.0, -4.0, 1.0], [0.0, 1.0, 0.0]])
 
-    def laplacian(u: Array) -> Array:
+    def laplacian(u: HostArray) -> HostArray:
         return jax.scipy.signal.convolve2d(jnp.pad(u, 1, mode="edge"), kernel, mode="valid")
 
-    def f(x: Array, mu: Array) -> Array:
+    def f(x: HostArray, mu: HostArray) -> HostArray:
         u, v = x.reshape(2, side, side)
         reaction = u**2 * v - 2 * mu[1] * u
         return jnp.stack([laplacian(u) + mu[0] - u + reaction, 2 * laplacian(v) - reaction]).ravel()
@@ -76,7 +76,7 @@ def finite_elements(side: int) -> Problem:
     areas, gradients = abs(np.linalg.det(corners)) / 2, np.linalg.inv(corners)[:, 1:]
     lumped = np.bincount(cells.ravel(), np.repeat(areas / 3, 3))
 
-    def f(x: Array, mu: Array) -> Array:
+    def f(x: HostArray, mu: HostArray) -> HostArray:
         local = x[cells]
         conductivity = 0.01 * (mu[0] + mu[1] * local.mean(axis=1) ** 2)
         flux = (conductivity * areas)[:, None] * jnp.einsum("edi,ei->ed", gradients, local)

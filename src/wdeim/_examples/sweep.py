@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 from .. import Model, Pointwise, Weight, deim, pod, reduce
 from .._backend.arrays import to_host
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .report import Report, relative_errors
 from .square import Square
 
@@ -17,11 +17,11 @@ TIMES, BATCH, RTOL = np.linspace(0, 2, 21), 4096, 1e-4
 SUBSTEPS = 8
 
 
-def reaction(u: Array, mu: Array, area: Array) -> Array:
+def reaction(u: HostArray, mu: HostArray, area: HostArray) -> HostArray:
     return mu[1] * area * (u - u * u * u)
 
 
-def solve_full(square: Square, start: Array, mu: Array) -> Array:
+def solve_full(square: Square, start: HostArray, mu: HostArray) -> HostArray:
     """A semi-implicit scheme of order 2, with one sparse factorization per parameter."""
     gamma, h = 1 - 0.5**0.5, TIMES[1] / SUBSTEPS
     delta, area, diffusion = 1 - 1 / (2 * gamma), square.mass.sum(axis=1), -mu[0] * square.stiffness
@@ -68,7 +68,7 @@ def run(report: Report) -> None:
     rom = report.stage("Galerkin projection", lambda: reduce(model, states, interp))
     a0, batch = states.coefficients(start), report.array(params)
 
-    def sweep() -> Array:
+    def sweep() -> HostArray:
         return rom.solve(a0, TIMES, batch, rtol=RTOL)
 
     if report.backend != "numpy":

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from .. import Model, Pointwise, deim, pod, reduce
 from .._backend.libraries.standard import optional_import
-from .._backend.types import Array
+from .._backend.types import AnyArray, Array
 from .report import Report
 
 SIZE, TIMES = 100, np.linspace(0, 1, 11)
@@ -48,7 +48,7 @@ def run(report: Report) -> None:
     )
     start = 0.4 * np.sin(np.pi * x) + 0.5 * np.sin(3 * np.pi * x) * x
 
-    def solve_full(params: Array) -> Array:
+    def solve_full(params: AnyArray) -> Array:
         options = {
             "t_eval": TIMES,
             "method": "LSODA",
@@ -84,7 +84,7 @@ def run(report: Report) -> None:
     hidden = jax.random.normal(jax.random.key(0), (24, 6))
     weights = {"in": hidden, "bias": jnp.zeros(24), "out": jnp.zeros((4, 24))}
 
-    def loss(weights: Any, params: Array = train, fields: Array = paths) -> Array:
+    def loss(weights: Any, params: AnyArray = train, fields: Array = paths) -> Array:
         run = crude.with_closure(network, weights).solve(a0[:4], TIMES, params, substeps=2)
         return jnp.mean((run.states - coarse.coefficients(fields)) ** 2)
 

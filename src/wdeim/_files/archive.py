@@ -6,29 +6,38 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 import scipy.sparse.linalg
 
 from .._backend.identity import ByIdentity
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .._checks import require_type
+from .._interpolation.estimator import Estimator
+from .._interpolation.interpolant import Interpolant
 from .._models.model import Model, parts_of
 from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil
+from .._pod.basis import Basis
+from .._pod.incremental import IncrementalPOD
 from .._reduction.projection import beside_term, sample_term
+from .._reduction.reduced import ReducedModel
 from .._version import __version__
 from .._weights.operators import OnHost
+from .._weights.weight import Weight
 from .atomic import replacing
 from .reader import blamed_on
-from .schema import SAVED, TYPES, decode, encode, nodes_of
+from .schema import TYPES, decode, encode, nodes_of
 from .variables import zipped_variable
 
 FORMAT_VERSION = 1
 _HEADER = "wdeim.json"
 
 
-def save(path: str | os.PathLike[str], obj: Any) -> None:
+Saved: TypeAlias = Basis | Interpolant | Estimator | IncrementalPOD | ReducedModel | Weight
+
+
+def save(path: str | os.PathLike[str], obj: Saved) -> None:
     """Write a result to one file, atomically and without pickle.
 
     Arrays are copied to the host, so the file does not depend on the backend. Functions are not
@@ -43,12 +52,12 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         >>> wdeim.load("basis.wdeim").rank
         2
     """
-    if not isinstance(obj, SAVED):
+    if not isinstance(obj, Saved):
         raise TypeError(
             f"cannot save a {type(obj).__name__}; call save(path, obj) with one of "
-            + ", ".join(kind.__name__ for kind in SAVED)
+            + ", ".join(kind.__name__ for kind in get_args(Saved))
         )
-    arrays: dict[str, Array] = {}
+    arrays: dict[str, HostArray] = {}
     header = {"version": FORMAT_VERSION, "written_by": f"wdeim {__version__}"}
     text = json.dumps(header | {"object": encode(obj, "", arrays)}, indent=1)
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -63,7 +72,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     model: Model | None = None,
-    callables: Mapping[str, Any] | None = None,
+    callables: Mapping[str, object] | None = None,
 ) -> Any:
     """Open what `save` or `wdeim fit` wrote, on NumPy; use `.to(backend)` to move it.
 
@@ -130,7 +139,7 @@ def _foreign() -> ValueError:
     return ValueError("it was not written by wdeim.save; for plain arrays, use wdeim.read_matrix")
 
 
-def _callables_of(model: Model) -> dict[str, Any]:
+def _callables_of(model: Model) -> dict[str, object]:
     require_type(model, "model", Model, "wdeim.Model(...)")
     parts = parts_of(model)
     thetas = [theta for theta, _ in parts.linear if theta is not None]

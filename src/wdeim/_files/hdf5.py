@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.libraries.standard import optional_import
-from .._backend.types import Array
+from .._backend.types import HostArray
 from .formats import MATLAB_NUMERIC, NUMERIC
 from .stored import StoredMatrix, as_numbers
 from .variables import Variable, checked_sparse, sparse_bytes
@@ -44,7 +44,7 @@ def _dense(name: str, dataset: Any) -> Variable:
     # MATLAB stores columns first, so HDF5 shows its matrices transposed.
     flipped = "MATLAB_class" in dataset.attrs
 
-    def load() -> Array:
+    def load() -> HostArray:
         values = as_numbers(dataset[...])
         return values.T if flipped else values
 
@@ -70,7 +70,7 @@ def _held(dataset: Any) -> float:
 def _matlab_sparse(name: str, group: Any) -> Variable:
     shape = int(group.attrs["MATLAB_sparse"]), group["jc"].shape[0] - 1
 
-    def part(key: str) -> Array:
+    def part(key: str) -> HostArray:
         if key not in group:
             return np.zeros(0)
         variable = _dense(key, group[key])

@@ -9,7 +9,7 @@ import os
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -33,7 +33,7 @@ def read_matrix(
     lazy: bool = False,
     max_bytes: int = MAX_BYTES,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     skip_rows: int | None = None,
     index_column: bool | None = None,
 ) -> Any:

@@ -11,7 +11,7 @@ import scipy.sparse
 from .._backend.arrays import is_array, to_host
 from .._backend.records import assemble
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import Array, HostArray
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
 from .._models.sampled import Forcing, SampledFunction, SampledStencil
@@ -52,12 +52,11 @@ TYPES: dict[str, tuple[type, str]] = {
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift coefficients function name"),
 }
-SAVED = (Basis, Interpolant, Estimator, IncrementalPOD, ReducedModel, Weight)
 _NAMES = {cls: name for name, (cls, _) in TYPES.items()}
 _CALLABLE_NAMES = {"function": "nonlinear", "multiply": "weight"}
 
 
-def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
+def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
     """The JSON form of a value. Its arrays go into `arrays`, under their path in the tree."""
 
     def below(key: Any, item: Any) -> Any:
@@ -114,7 +113,9 @@ def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) 
         layout = tuple(below(node[key]) for key in ("data", "indices", "indptr"))
         return SparseMatrix(checked_sparse(scipy.sparse.csr_array(layout, tuple(node["shape"]))))
     cls, attributes = TYPES[kind]
-    record = assemble(cls, **{name: below(node[name.lstrip("_")]) for name in attributes.split()})
+    record: Any = assemble(
+        cls, **{name: below(node[name.lstrip("_")]) for name in attributes.split()}
+    )
     if cls in (Interpolant, Estimator):
         # On a device, an index out of range would wrap around without an error.
         rows = record.basis.modes.shape[0]

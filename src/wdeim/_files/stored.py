@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.types import Array
+from .._backend.types import HostArray
 
 
-def as_numbers(values: Any) -> Array:
+def as_numbers(values: Any) -> HostArray:
     """An array, with MATLAB's (real, imag) records made complex."""
     values = np.asarray(values)
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
@@ -29,7 +29,7 @@ class StoredMatrix:
         chunks = getattr(parts[0], "chunks", None)
         self.chunks = chunks and chunks[order]
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: Any) -> HostArray:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         pieces = []
         for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
@@ -40,7 +40,7 @@ class StoredMatrix:
                 )
         return pieces[0].astype(self.dtype, copy=False) if len(pieces) == 1 else np.hstack(pieces)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: Any = None, copy: Any = None) -> HostArray:
         return np.asarray(self[:, :], dtype=dtype)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.types import Array
+from .._backend.types import HostArray
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -55,7 +55,7 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def parse_table(text: str, options: TextOptions) -> Array:
+def parse_table(text: str, options: TextOptions) -> HostArray:
     if len(re.findall(r"(?m)^# name: ", text)) > 1 or "# type: sparse" in text:
         raise ValueError("it is an Octave text workspace; save it from Octave with save -v7")
     text = text.replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ")
@@ -221,7 +221,7 @@ def _has_decimal_commas(rows: list[_Row], delimiter: str, options: TextOptions) 
     return False
 
 
-def _numbers(row: _Row, comma: bool, margin: int) -> Array:
+def _numbers(row: _Row, comma: bool, margin: int) -> HostArray:
     joined = "".join(row.cells)
     cells = [cell.replace(",", ".") for cell in row.cells] if comma else row.cells
     if "_" not in joined and not (comma and "." in joined):
@@ -243,8 +243,8 @@ def _numbers(row: _Row, comma: bool, margin: int) -> Array:
 
 
 def _without_index(
-    table: Array, rows: list[_Row], header: list[str], options: TextOptions
-) -> Array:
+    table: HostArray, rows: list[_Row], header: list[str], options: TextOptions
+) -> HostArray:
     count, width = table.shape
     if options.index_column is not None or width < 2:
         return table

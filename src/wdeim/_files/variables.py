@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .._backend.types import Array
+from .._backend.types import DType, HostArray, Sparse
 
 MAX_BYTES = 8 * 2**30
 # Deflate cannot shrink data by more than this.
@@ -40,7 +40,7 @@ def require_within(nbytes: int, max_bytes: int, what: str) -> None:
         )
 
 
-def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], DType]:
     version = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0
@@ -51,13 +51,13 @@ def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def zipped_variable(archive: Any, member: str) -> tuple[Variable, np.dtype[Any]]:
+def zipped_variable(archive: Any, member: str) -> tuple[Variable, DType]:
     """An .npy member of an open zip file."""
     info = archive.getinfo(member)
     with archive.open(info) as stream:
         shape, dtype = npy_header(stream)
 
-    def load() -> Array:
+    def load() -> HostArray:
         variable.require_complete()
         with archive.open(info) as stream:
             values = np.lib.format.read_array(stream, allow_pickle=False)
@@ -72,7 +72,7 @@ def zipped_variable(archive: Any, member: str) -> tuple[Variable, np.dtype[Any]]
     return variable, dtype
 
 
-def checked_sparse(matrix: Any) -> Any:
+def checked_sparse(matrix: Sparse) -> Any:
     """Indices from a file are checked before SciPy's compiled code follows them."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)

@@ -22,7 +22,7 @@ from .._backend.entrance import entrance
 from .._backend.linalg import abs2, adjoint
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike
 from .._checks import (
     as_array,
     as_matrix,
@@ -34,7 +34,7 @@ from .._checks import (
 )
 from .._pod.basis import Basis, as_basis, basis_form
 from .._selection.constraints import Constraints
-from .._selection.select import SELECTORS, choose_rows
+from .._selection.select import SELECTORS, Selector, choose_rows
 from .._weights.factors import Functionals
 from .deim import pseudoinverse
 from .estimator import Estimator, measured_modes, square_root
@@ -42,15 +42,15 @@ from .estimator import Estimator, measured_modes, square_root
 
 @entrance
 def geim(
-    basis: Basis | Any,
-    functionals: Any = None,
+    basis: Basis | MatrixLike,
+    functionals: MatrixLike | None = None,
     *,
-    representers: Any = None,
-    selector: str = "deim",
+    representers: MatrixLike | None = None,
+    selector: Selector = "deim",
     points: int | None = None,
-    include: Any = None,
-    exclude: Any = None,
-    costs: Any = None,
+    include: Indices | None = None,
+    exclude: Indices | None = None,
+    costs: ArrayLike | None = None,
 ) -> Estimator:
     """Generalized empirical interpolation (Maday and Mula), with functionals from a dictionary.
 
@@ -96,7 +96,9 @@ def geim(
 
 
 @entrance
-def pbdw(basis: Basis | Any, functionals: Any, *, regularization: float = 0.0) -> Estimator:
+def pbdw(
+    basis: Basis | MatrixLike, functionals: MatrixLike, *, regularization: float = 0.0
+) -> Estimator:
     """The parametrized-background data-weak estimate (Maday, Patera, Penn and Yano).
 
     The estimate is u = z + η, with z in the basis and an update η that minimizes
@@ -173,6 +175,8 @@ def _normalized_measurements(dictionary: Any, modes: Array, scales: Array) -> Ar
     xp = namespace(modes)
     weights = like(np.ones(modes.shape[0]), modes) if scales is None else scales
     weights = xp.where(weights > 0, xp.max(weights) / xp.where(weights > 0, weights, 1.0), 0.0) ** 2
+    matrix: SparseMatrix | Array
+    squares: SparseMatrix | Array
     if is_sparse(dictionary):
         matrix, squares = SparseMatrix(dictionary), SparseMatrix(abs(dictionary).power(2))
     else:

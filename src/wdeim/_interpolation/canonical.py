@@ -6,7 +6,6 @@ import numpy as np
 
 from .._backend.arrays import eps, like, namespace, to_host
 from .._backend.entrance import entrance
-from .._backend.linalg import adjoint
 from .._backend.records import Record, static
 from .._backend.rows import inner, times
 from .._backend.types import Array
@@ -61,7 +60,7 @@ def canonical_form(interpolant: Interpolant) -> CanonicalForm:
     points = interpolant.indices.shape[0]
     if points < solver.shape[0]:
         reached = np.linalg.svd(solver, full_matrices=False)[0][:, :points]
-        modes, solver = times(modes, reached), adjoint(reached) @ solver
+        modes, solver = times(modes, reached), reached.conj().T @ solver
     # D = U Rᴴ W with RᴴWU = I, so R − U is orthogonal to U, and its singular values are tan ψ.
     slopes = like(form.representers(Functionals(support, solver), modes), modes)
     for _ in range(2):

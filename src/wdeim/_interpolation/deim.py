@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -11,32 +11,32 @@ from .._backend.autodiff import constant
 from .._backend.entrance import entrance
 from .._backend.linalg import adjoint
 from .._backend.rows import scale_rows, take_rows, times
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike
 from .._checks import as_count, as_indices, as_number, require_choice
 from .._kernels.rank_revealing import in_safe_range
 from .._kernels.tall_qr import orthogonalize
 from .._pod.basis import Basis, as_basis, basis_form
 from .._selection.constraints import Constraints
-from .._selection.select import SELECTORS, choose_rows
+from .._selection.select import SELECTORS, Selector, choose_rows
 from .._weights.factors import Functionals
 from .._weights.forms import Form
-from .interpolant import Interpolant, root_of_largest_eigenvalue
+from .interpolant import Interpolant, Variant, root_of_largest_eigenvalue
 
-VARIANTS = ("scaled", "pointwise", "generalized")
+VARIANTS = get_args(Variant)
 
 
 @entrance
 def deim(
-    basis: Basis | Any,
+    basis: Basis | MatrixLike,
     *,
-    variant: str = "scaled",
-    selector: str = "srrqr",
+    variant: Variant = "scaled",
+    selector: Selector = "srrqr",
     points: int | None = None,
     eta: float = 1.05,
-    include: Any = None,
-    exclude: Any = None,
-    costs: Any = None,
-    indices: Any = None,
+    include: Indices | None = None,
+    exclude: Indices | None = None,
+    costs: ArrayLike | None = None,
+    indices: Indices | None = None,
     max_support: int | None = None,
     support_penalty: float = 0.0,
     threshold: float = 0.0,
@@ -107,15 +107,16 @@ def deim(
     weighted = form.factor().adjoint_times(modes) if factored else scale_rows(modes, scales)
     orthonormal = factored or basis.weight is None or (form.is_diagonal and variant != "pointwise")
     q = constant(weighted) if orthonormal else _orthonormal_in_order(constant(weighted))
-    if not is_traced(indices):
-        indices = choose_rows(q, selector, points, eta, constraints)
-    sampled = small(take_rows(q, indices))
+    rows: Any = (
+        indices if is_traced(indices) else choose_rows(q, selector, points, eta, constraints)
+    )
+    sampled = small(take_rows(q, rows))
     xp = namespace(sampled)
     selection_norm = 1 / xp.linalg.svd(sampled, compute_uv=False)[-1]
-    solver = pseudoinverse(small(take_rows(weighted, indices)))
-    support, added_error = indices, xp.zeros(())
+    solver = pseudoinverse(small(take_rows(weighted, rows)))
+    support, added_error = rows, xp.zeros(())
     if factored:
-        support, values = form.factor().functionals(indices)
+        support, values = form.factor().functionals(rows)
         if threshold:
             kept, dropped = _thresholded(Functionals(support, values), form, modes, threshold)
             support, values = kept
@@ -124,10 +125,10 @@ def deim(
             )
         solver = solver @ values
     elif scales is not None:
-        solver = solver * small(take_rows(scales, indices))
+        solver = solver * small(take_rows(scales, rows))
     return Interpolant(
         basis,
-        place(indices, modes),
+        place(rows, modes),
         place(support, modes),
         like(xp.asarray(added_error, dtype=float), modes),
         like(solver, modes),

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._backend.arrays import eps, is_traced, like, namespace, place, to_host
 from .._backend.control import fused
 from .._backend.entrance import entrance
 from .._backend.rows import scaled
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike
 from .._checks import as_count, as_matrix, as_number, warn
 from .._kernels.rank_revealing import in_safe_range
 from .._pod.basis import Basis
 from .._selection.constraints import Constraints
-from .._weights.weight import form_of, weight_for
+from .._weights.weight import WeightLike, form_of, weight_for
 from .deim import deim, without_weightless_rows
 from .interpolant import Interpolant
 
@@ -25,15 +23,15 @@ _STEPS_PER_CHECK = 8
 
 @entrance
 def eim(
-    snapshots: Any,
-    weight: Any = None,
+    snapshots: MatrixLike,
+    weight: WeightLike | None = None,
     *,
     rank: int | None = None,
     rtol: float | None = None,
     points: int | None = None,
-    include: Any = None,
-    exclude: Any = None,
-    costs: Any = None,
+    include: Indices | None = None,
+    exclude: Indices | None = None,
+    costs: ArrayLike | None = None,
 ) -> Interpolant:
     """Greedy EIM (Barrault, Maday, Nguyen and Patera) on raw snapshots.
 
@@ -88,7 +86,7 @@ def _greedy(
     forced = constraints.forced
     priorities = like(constraints.priorities, residual)
     floor = tolerance * float(to_host(xp.max(xp.abs(scaled(residual, priorities)))))
-    steps: list[tuple[Array, Array, Array]] = []
+    steps: list[tuple[Array, ...]] = []
     count = 0
     while count == len(steps) < limit:
         for step in range(count, min(count + _STEPS_PER_CHECK, limit)):
@@ -109,7 +107,7 @@ def _greedy(
 
 
 @fused
-def _eliminate(residual: Array, priorities: Array, row: Array) -> tuple[Array, ...]:
+def _eliminate(residual: Array, priorities: Array | None, row: Array | None) -> tuple[Array, ...]:
     xp = namespace(residual)
     merits = xp.max(xp.abs(residual), axis=1)
     merits = merits if priorities is None else merits * priorities

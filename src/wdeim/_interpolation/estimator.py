@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._backend.arrays import common, eps, like, namespace, small
 from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part, real
 from .._backend.records import Movable
 from .._backend.rows import take_rows
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
 from .._checks import (
     as_vectors,
     require_finite,
@@ -36,13 +34,13 @@ class Estimator(Movable):
     basis: Basis
     indices: Array
     support: Array
-    _functionals: Array  # (s, len(support))
-    _background: Array  # (r, s), from measurements to coefficients
-    _representers: Array  # (m, s), or None without an update
-    _update: Array  # (s, s), from measurements to the weights of the representers
+    _functionals: MaybeArray  # (s, len(support))
+    _background: MaybeArray  # (r, s), from measurements to coefficients
+    _representers: MaybeArray  # (m, s), or None without an update
+    _update: MaybeArray  # (s, s), from measurements to the weights of the representers
 
     @entrance
-    def measure(self, f: Any) -> Array:
+    def measure(self, f: MatrixLike) -> Array:
         """The measurements (s,) or (..., s, n) of fields (m,) or (..., m, n).
 
         Examples:
@@ -54,7 +52,7 @@ class Estimator(Movable):
         return functionals @ samples
 
     @entrance
-    def coefficients(self, measurements: Any) -> Array:
+    def coefficients(self, measurements: ArrayLike) -> Array:
         """The background coefficients (r,) or (..., r, n) for measurements (s,) or (..., s, n).
 
         Examples:
@@ -65,7 +63,7 @@ class Estimator(Movable):
         return background @ misfit
 
     @entrance
-    def reconstruct(self, measurements: Any) -> Array:
+    def reconstruct(self, measurements: ArrayLike) -> Array:
         """The estimate (m,) or (..., m, n) for measurements (s,) or (..., s, n).
 
         Examples:
@@ -81,7 +79,7 @@ class Estimator(Movable):
         return estimate + representers @ (update @ misfit)
 
     @entrance
-    def project(self, f: Any) -> Array:
+    def project(self, f: MatrixLike) -> Array:
         """The estimate from the exact measurements of f, (m,) or (..., m, n).
 
         Examples:
@@ -131,7 +129,7 @@ class Estimator(Movable):
         products = basis_form(self.basis).dual_gram(functionals, self.basis.modes)
         return square_root(products), measured_modes(functionals, self.basis)
 
-    def _centred(self, measurements: Any) -> Array:
+    def _centred(self, measurements: ArrayLike) -> Array:
         count = self.indices.shape[0]
         measurements = as_vectors(measurements, "measurements", count, self._background)
         if self.basis.mean is None:

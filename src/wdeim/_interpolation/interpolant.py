@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 from .._backend.arrays import common, known, like, namespace, small
 from .._backend.entrance import entrance
 from .._backend.linalg import hermitian_part
 from .._backend.records import Movable, Record, static
 from .._backend.rows import take_rows
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
 from .._checks import as_vectors
 from .._pod.basis import Basis, basis_form
 from .._weights.factors import Functionals
 from .._weights.weight import column_norms, columnwise, form_of
+
+Variant: TypeAlias = Literal["scaled", "pointwise", "generalized"]
 
 
 class ErrorSplit(Record):
@@ -63,10 +65,10 @@ class Interpolant(Movable):
     threshold_error: Array
     _solver: Array  # (r, len(support))
     _selection_norm: Array  # ‖(SᵀQ)⁺‖₂ for the orthonormal Q that the rows were chosen from
-    variant: str = static()
+    variant: Variant = static()
 
     @entrance
-    def coefficients(self, samples: Any) -> Array:
+    def coefficients(self, samples: ArrayLike) -> Array:
         """Coefficients (r,) or (..., r, n) from samples f[support], (p,) or (..., p, n).
 
         Examples:
@@ -79,7 +81,7 @@ class Interpolant(Movable):
             samples = samples - (mean if samples.ndim == 1 else mean[:, None])
         return solver @ samples
 
-    def reconstruct(self, samples: Any) -> Array:
+    def reconstruct(self, samples: ArrayLike) -> Array:
         """Fields (m,) or (..., m, n) from samples f[support], (p,) or (..., p, n).
 
         Examples:
@@ -89,7 +91,7 @@ class Interpolant(Movable):
         return self.basis.expand(self.coefficients(samples))
 
     @entrance
-    def project(self, f: Any) -> Array:
+    def project(self, f: MatrixLike) -> Array:
         """D f, for f of shape (m,) or (..., m, n). Only f[support] is read.
 
         Examples:
@@ -133,7 +135,7 @@ class Interpolant(Movable):
         return self._selection_norm * like(root, self._solver)
 
     @entrance
-    def split_error(self, f: Any) -> ErrorSplit:
+    def split_error(self, f: MatrixLike) -> ErrorSplit:
         """Split the error for f, (m,) or (..., m, n), into its two orthogonal parts.
 
         Examples:
@@ -164,12 +166,12 @@ def functionals_of(interpolant: Interpolant) -> Functionals:
     return Functionals(small(interpolant.support), small(interpolant._solver))
 
 
-def sampled_mean(interpolant: Interpolant) -> Array:
+def sampled_mean(interpolant: Interpolant) -> MaybeArray:
     mean = interpolant.basis.mean
     return None if mean is None else take_rows(mean, interpolant.support)
 
 
-def sample(f: Any, support: Array, basis: Basis) -> Array:
+def sample(f: MatrixLike, support: Array, basis: Basis) -> Array:
     """f[support] for user data of shape (m,) or (..., m, n)."""
     f = as_vectors(f, "f", basis.modes.shape[0], basis.modes, lazy=True, finite=False)
     return columnwise(lambda columns: take_rows(columns, support), f)

@@ -6,7 +6,7 @@ on among them for as long as the best beats every row outside. One product then 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._backend.arrays import eps, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop, window
 from .._backend.linalg import abs2, adjoint, conj, largest, squared_row_norms, thin_product
 from .._backend.rows import rows_of, take_rows
-from .._backend.types import Array
+from .._backend.types import Array, Condition, Count, Scalar
 
 # 4 MB of candidate rows stay in the cache, and are soon copied from a device.
 _CANDIDATE_ENTRIES = 2**19
@@ -31,15 +31,15 @@ _SURVIVING_SHARE = 0.01
 class _Pivots(NamedTuple):
     indices: Array  # (count,), -1 where not yet chosen
     directions: Array  # (count, n), orthonormal rows that span the chosen ones
-    done: Any
+    done: Count
 
 
 class _Search(NamedTuple):
     pivots: _Pivots
     norms: Array  # squared residual norms, after the first `downdated` pivots
-    downdated: Any
-    floor: Any  # norms below this have lost their digits to cancellation
-    stale: Any
+    downdated: Count
+    floor: Scalar  # norms below this have lost their digits to cancellation
+    stale: Condition
 
 
 def candidates(scores: Array, count: int) -> Array:
@@ -69,7 +69,7 @@ def residual_norms(a: Array, directions: Array | None = None) -> Array:
 
 
 @fused
-def _residual_norms(block: Array, directions: Array) -> Array:
+def _residual_norms(block: Array, directions: Array | None) -> Array:
     if directions is not None:
         block = block - (block @ adjoint(directions)) @ directions
     return squared_row_norms(block)
@@ -100,7 +100,7 @@ def pivot_rows(a: Array, count: int, forced: Array | None = None) -> Array:
         # Fresh norms always yield a pivot, even NaN ones under jit, so the search ends.
         at_least = search.pivots.done + search.stale
 
-        def keep_going(state: tuple[_Pivots, Array]) -> Any:
+        def keep_going(state: tuple[_Pivots, Array]) -> Condition:
             done = state[0].done
             return (done < count) & ((state[1].max() >= bar) | (done < at_least))
 

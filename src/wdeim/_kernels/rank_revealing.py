@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._backend.arrays import eps, is_traced, known, namespace, place, small
@@ -13,7 +11,7 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint_times, r_factor, squared_row_norms
 from .._backend.records import Record
 from .._backend.rows import rows_of, take_rows
-from .._backend.types import Array
+from .._backend.types import Array, MatrixLike
 from .._checks import as_count, as_matrix, as_number, require_finite
 from .pivoting import pivot_rows
 from .scaling import is_safe, largest_entry, safe_factor
@@ -43,7 +41,7 @@ class PivotedQR(Record):
 
 
 @entrance
-def pivoted_qr(a: Any, *, rank: int | None = None) -> PivotedQR:
+def pivoted_qr(a: MatrixLike, *, rank: int | None = None) -> PivotedQR:
     """QR with column pivoting (Businger and Golub). Without ties, the pivots are LAPACK's.
 
     The matrix stays on its device. The pivot search keeps a (rank, min(m, n)) block and a few
@@ -63,7 +61,7 @@ def pivoted_qr(a: Any, *, rank: int | None = None) -> PivotedQR:
 
 
 @entrance
-def strong_rrqr(a: Any, *, rank: int, eta: float = 1.05) -> PivotedQR:
+def strong_rrqr(a: MatrixLike, *, rank: int, eta: float = 1.05) -> PivotedQR:
     """Strong rank-revealing QR (Gu and Eisenstat, Algorithm 4).
 
     Every entry of R₁₁⁻¹R₁₂ is at most `eta` in modulus, and the singular values of R₁₁ and of the
@@ -83,7 +81,7 @@ def strong_rrqr(a: Any, *, rank: int, eta: float = 1.05) -> PivotedQR:
     return _factorize(a, as_count(rank, "rank"), as_number(eta, "eta", 1.0))
 
 
-def _factorize(a: Any, rank: int | None, eta: float | None) -> PivotedQR:
+def _factorize(a: MatrixLike, rank: int | None, eta: float | None) -> PivotedQR:
     a = as_matrix(a, "a")
     xp = namespace(a)
     count = min(a.shape) if rank is None else as_count(rank, "rank")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from .._backend.arrays import eps, is_traced, namespace, small
 from .._backend.control import fused
 from .._backend.rows import Rows, rows_of, scaled
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 
 
 def largest_entry(a: Array | Rows, row_scales: Array | None = None) -> Array:
@@ -25,12 +26,12 @@ def _largest_entry(block: Array, row_scales: Array) -> Array:
     return xp.max(xp.abs(scaled(block, row_scales)))
 
 
-def is_safe(magnitude: Array) -> bool:
+def is_safe(magnitude: Scalar) -> bool:
     """Whether a concrete magnitude is positive, finite and in no need of rescaling."""
     return bool(0 < magnitude < math.inf) and safe_factor(magnitude) is None
 
 
-def safe_factor(magnitude: Array) -> Array:
+def safe_factor(magnitude: Any) -> Scalar | None:
     """A power of two that brings a magnitude near 1, or None if it is safe as it is."""
     if is_traced(magnitude):
         xp = namespace(magnitude)

@@ -7,13 +7,13 @@ promising rows, with rank-one updates; each sweep then starts again from a fresh
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import eps, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop
 from .._backend.linalg import abs2, adjoint, conj, squared_row_norms, thin_product
 from .._backend.rows import rows_of, take_rows
-from .._backend.types import Array
+from .._backend.types import Array, Condition, Count
 from .pivoting import candidate_count, candidates, is_among
 
 # A gain must exceed eta by this many eps, or rounding errors would be swapped for.
@@ -28,9 +28,9 @@ _SWAPS_PER_ROW = 4
 class _Swaps(NamedTuple):
     chosen: Array  # (k,) positions among the candidates
     weights: Array  # b, (candidates, k)
-    residuals: Array  # e, (candidates, n); None if k = n
+    residuals: Array | None  # e, (candidates, n); None if k = n
     inverse: Array  # P, (n, k)
-    left: Any  # swaps allowed before the next fresh factorization
+    left: Count  # swaps allowed before the next fresh factorization
 
 
 def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
@@ -45,7 +45,7 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
     size = min(candidate_count(a, count) // _FEWER_CANDIDATES, a.shape[0] // _ROWS_PER_CANDIDATE)
     size += count + _SPARE_CANDIDATES
 
-    def sweep(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         indices = state[0]
         chosen = small(take_rows(a, indices))
         inverse, span, volume = _factor(chosen)
@@ -60,7 +60,7 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
             xp.arange(count), *_expand(block, inverse, span), inverse, _SWAPS_PER_ROW * count
         )
 
-        def keep_going(swaps: _Swaps) -> Any:
+        def keep_going(swaps: _Swaps) -> Condition:
             return (swaps.left > 0) & (_free_gains(swaps, free).max() > bar)
 
         final = while_loop(keep_going, lambda s: _swap(s, free), start, on=indices)
@@ -75,7 +75,7 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
     return while_loop(lambda state: state[1], sweep, (indices, xp.asarray(True)), on=indices)[0]
 
 
-def _factor(chosen: Array) -> tuple[Array, Array, Array]:
+def _factor(chosen: Array) -> tuple[Array, Array | None, Array]:
     """Pseudoinverse, orthonormal span (None if it is everything) and log volume of some rows."""
     xp = namespace(chosen)
     q, r = xp.linalg.qr(adjoint(chosen))
@@ -83,12 +83,12 @@ def _factor(chosen: Array) -> tuple[Array, Array, Array]:
     return q @ adjoint(xp.linalg.inv(r)), span, xp.sum(xp.log(xp.abs(xp.diagonal(r))))
 
 
-def _expand(block: Array, inverse: Array, span: Array) -> tuple[Array, Array]:
+def _expand(block: Array, inverse: Array, span: Array | None) -> tuple[Array, Array | None]:
     residuals = None if span is None else block - (block @ adjoint(span)) @ span
     return thin_product(block, inverse), residuals
 
 
-def _gains(weights: Array, residuals: Array, inverse: Array) -> Array:
+def _gains(weights: Array, residuals: Array | None, inverse: Array) -> Array:
     """Squared volume ratios of all exchanges."""
     if residuals is None:
         return abs2(weights)

@@ -8,7 +8,7 @@ from .._backend.arrays import eps, is_traced, known, like, namespace, small
 from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, r_factor, real
 from .._backend.rows import Rows, rows_of, scaled, times
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 
 # Merging two triangles costs as much as factoring a few rows for each column. Blocks have this
 # many rows for each, to make that negligible; or the second number, to stay small.
@@ -49,7 +49,9 @@ def block_gram(block: Array, row_scales: Array | None) -> Array:
     return adjoint_times(block, block)
 
 
-def orthogonalize(y: Array, row_scales: Array | None = None, *, overwrite: bool = False) -> ImplicitQR:
+def orthogonalize(
+    y: Array, row_scales: Array | None = None, *, overwrite: bool = False
+) -> ImplicitQR:
     """Orthonormalize diag(row_scales) y to eps^(3/4), using matrix products only.
 
     This is Stathopoulos and Wu's SVQB. Unlike Cholesky QR it cannot break down: each round
@@ -57,7 +59,7 @@ def orthogonalize(y: Array, row_scales: Array | None = None, *, overwrite: bool 
     """
     unit = eps(y)
     rounds = 3 if is_traced(y) else 4
-    r = None
+    r: MaybeArray = None
     for remaining in reversed(range(rounds)):
         products = gram(y, row_scales)
         xp = namespace(products)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,11 +12,15 @@ from .._backend.callbacks import as_result
 from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike, MaybeArray, Scalar, Shaped
 from .._checks import as_array, as_indices, as_matrix, require_finite
-from .callbacks import Input, Theta
+from .callbacks import Input, StateFunction, Theta
 from .operators import Operator
 from .terms import NonlinearTerm, Pointwise, Source, Stencil
+
+# A matrix, a pair of a function and a matrix, or a list of these.
+Linear: TypeAlias = Shaped | Sequence["Linear | Theta | complex"]
+Sources: TypeAlias = Shaped | Source | Sequence["Sources | Input | complex"]
 
 
 class Parts(Record):
@@ -80,11 +85,11 @@ class Model(Record):
     def __init__(
         self,
         *,
-        linear: Any = None,
+        linear: Linear | None = None,
         nonlinear: NonlinearTerm | None = None,
-        mass: Any = None,
-        source: Any = None,
-        output: Any = None,
+        mass: MatrixLike | None = None,
+        source: Sources | None = None,
+        output: MatrixLike | None = None,
     ) -> None:
         if nonlinear is not None and not isinstance(nonlinear, NonlinearTerm):
             raise TypeError(
@@ -98,22 +103,18 @@ class Model(Record):
         if len(sampled) > 1:
             raise ValueError("source has several Source terms; add them up in one function")
         inputs = tuple(_input(term) for term in sources if not isinstance(term, Source))
-        if output is not None and len(np.shape(output)) == 1:
-            output = (
-                output.reshape(1, -1) if is_sparse(output) else as_array(output, "output")[None, :]
-            )
         parts = Parts(
             terms,
             nonlinear,
             None if mass is None else Operator(mass, "mass"),
             inputs,
             sampled[0] if sampled else None,
-            None if output is None else Operator(output, "output"),
+            None if output is None else Operator(_as_rows(output), "output"),
         )
         self._fill(_parts=parts, _size=parts.common_size())
 
     @entrance
-    def rhs(self, t: Any, x: Any, mu: Any = None) -> Array:
+    def rhs(self, t: Scalar, x: ArrayLike, mu: ArrayLike | None = None) -> Array:
         """A(μ) x + f(x, μ) + b(t, μ) for one state (m,); the mass matrix is not inverted.
 
         Examples:
@@ -136,7 +137,7 @@ class Model(Record):
         return total if self._parts.nonlinear is None else total + self._evaluator(x)(x, mu)
 
     @entrance
-    def nonlinear_snapshots(self, states: Any, params: Any = None) -> Array:
+    def nonlinear_snapshots(self, states: ArrayLike, params: ArrayLike | None = None) -> Array:
         """f at each state snapshot, as (m, n): the input of `pod` for the interpolant.
 
         Args:
@@ -152,22 +153,24 @@ class Model(Record):
         xp = namespace(states)
         groups = states if states.ndim == 3 else as_matrix(states, "states").T[:, :, None]
         evaluate = self._evaluator(self._state(groups[0, :, 0]))
-        params = _parameters(params, states)
-        each = params is not None and params.ndim == 2
-        if each and params.shape[0] != groups.shape[0]:
+        mu: MaybeArray = _parameters(params, states)
+        each = mu is not None and mu.ndim == 2
+        if each and mu.shape[0] != groups.shape[0]:
             raise ValueError(
-                f"params has shape {params.shape}, but states {states.shape} needs "
+                f"params has shape {mu.shape}, but states {states.shape} needs "
                 f"{groups.shape[0]} rows of parameters, or a single vector for all"
             )
         columns = [
-            evaluate(groups[i, :, j], params[i, :] if each else params)
+            evaluate(groups[i, :, j], mu[i, :] if each else mu)
             for i in range(groups.shape[0])
             for j in range(groups.shape[2])
         ]
         return xp.stack(columns).T
 
     @entrance
-    def source_snapshots(self, params: Any = None, *, times: Any = (0.0,)) -> Array:
+    def source_snapshots(
+        self, params: ArrayLike | None = None, *, times: ArrayLike = (0.0,)
+    ) -> Array:
         """The `Source` term at each of the parameters (B, d) and times (T,), as (m, B·T).
 
         Examples:
@@ -180,7 +183,7 @@ class Model(Record):
             raise ValueError(
                 "the model has no wdeim.Source term; other sources are projected exactly"
             )
-        members = [None]
+        members: Sequence[Array | None] = [None]
         reference = self._parts.source.coefficients[0]
         if params is not None:
             params = as_array(params, "params", fit=reference)
@@ -197,7 +200,12 @@ class Model(Record):
 
     @entrance
     def check_sampling(
-        self, x: Any, mu: Any = None, *, rows: Any = None, full: Any = None
+        self,
+        x: ArrayLike,
+        mu: ArrayLike | None = None,
+        *,
+        rows: Indices | None = None,
+        full: StateFunction | None = None,
     ) -> float:
         """Check that the sampled nonlinear term equals the full one; raise ValueError if not.
 
@@ -224,6 +232,7 @@ class Model(Record):
             drawn = np.random.default_rng(0).choice(size, min(30, size // 2), replace=False)
             rows = np.unique([0, size - 1, *drawn])[::-1]
         rows = as_indices(rows, "rows", size)
+        assert self._parts.nonlinear is not None
         inputs, sampled = self._parts.nonlinear.restrict(rows)
         found = to_host(sampled(take_rows(x, to_host(inputs)), mu))
         if found.shape != rows.shape or expected.shape != (size,):
@@ -241,7 +250,7 @@ class Model(Record):
             )
         return float(errors[worst])
 
-    def _evaluator(self, reference: Array) -> Any:
+    def _evaluator(self, reference: Array) -> Callable[[Array, Array | None], Array]:
         """The nonlinear term on all rows."""
         term = self._parts.nonlinear
         if term is None:
@@ -252,7 +261,7 @@ class Model(Record):
         inputs = like(to_host(inputs), reference)
         return lambda x, mu: as_result(sampled(take_rows(x, inputs), copied(mu)), reference)
 
-    def _state(self, x: Any) -> Array:
+    def _state(self, x: ArrayLike) -> Array:
         x = as_array(x, "x")
         if x.ndim != 1 or self._size not in (None, x.shape[0]):
             raise ValueError(
@@ -275,15 +284,21 @@ def parts_of(model: Model) -> Parts:
     return model._parts
 
 
-def _parameters(mu: Any, reference: Array) -> Array:
+def _parameters(mu: ArrayLike | None, reference: Array) -> Array | None:
     return None if mu is None else like(as_array(mu, "mu"), reference)
 
 
-def _is_function(item: Any) -> bool:
+def _as_rows(output: Any) -> MatrixLike:
+    if len(np.shape(output)) != 1:
+        return output
+    return output.reshape(1, -1) if is_sparse(output) else as_array(output, "output")[None, :]
+
+
+def _is_function(item: object) -> bool:
     return callable(item) and not hasattr(item, "shape") and not isinstance(item, Source)
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: object) -> bool:
     return isinstance(item, list | tuple) and len(item) == 2 and any(map(_is_function, item))
 
 

@@ -7,18 +7,19 @@ from typing import Any
 from .._backend.arrays import copied, like, namespace
 from .._backend.callbacks import Arguments, Caller, Role
 from .._backend.records import Record, static
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
+from .callbacks import RowFunction
 
 
 class SampledTerm(Record):
     """Maps the needed state entries (n, B) and parameters (d, B) to f at the sampled rows."""
 
-    function: Any = static()
+    function: RowFunction = static()
 
-    def arguments(self, x: Array, mu: Array) -> Arguments:
+    def arguments(self, x: Array, mu: Array | None) -> Arguments:
         return (x, Role.STATE), (mu, Role.PARAMETERS)
 
-    def evaluate(self, x: Array, mu: Array, rows: int, call: Caller) -> Array:
+    def evaluate(self, x: Array, mu: Array | None, rows: int, call: Caller) -> Array:
         try:
             values = call("nonlinear", self.function, self.arguments(x, mu), x)
         except (ValueError, TypeError) as error:
@@ -43,10 +44,10 @@ class SampledStencil(SampledTerm):
     derivative: Any = static()
     width: int = static()
     fill: float = static()
-    present: Array  # (width, p): 1 for a neighbour and 0 for none; None if all are there
+    present: Array | None  # (width, p): 1 for a neighbour and 0 for none; None if all are there
     coefficients: tuple[Array, ...]
 
-    def arguments(self, x: Array, mu: Array) -> Arguments:
+    def arguments(self, x: Array, mu: Array | None) -> Arguments:
         if self.width:
             x = namespace(x).reshape(x, (self.width, -1, x.shape[-1]))
         if self.present is not None:
@@ -54,7 +55,7 @@ class SampledStencil(SampledTerm):
         per_row = [(like(c, x), Role.PER_ROW) for c in self.coefficients]
         return (x, Role.STATE), (mu, Role.PARAMETERS), *per_row
 
-    def slopes(self, x: Array, mu: Array, call: Caller) -> Array:
+    def slopes(self, x: Array, mu: Array | None, call: Caller) -> Array:
         """The given derivative with respect to each needed entry, (n, B)."""
         xp = namespace(x)
         arguments = self.arguments(x, mu)
@@ -69,7 +70,7 @@ class SampledStencil(SampledTerm):
             slopes = slopes * self.present[..., None]
         return xp.reshape(xp.broadcast_to(slopes, shape), x.shape)
 
-    def __call__(self, x: Array, mu: Array) -> Array:
+    def __call__(self, x: Array, mu: Any) -> Array:
         if not (self.width or self.coefficients):
             return self.function(copied(x), copied(mu))
         state, _, *per_row = (value for value, _ in self.arguments(x[:, None], None))
@@ -88,10 +89,10 @@ class Forcing(Record):
 
     lift: Array  # (k, q)
     coefficients: tuple[Array, ...]
-    function: Any = static()
+    function: RowFunction = static()
     name: str = static()
 
-    def evaluate(self, t: Any, mu: Array, call: Caller) -> Array:
+    def evaluate(self, t: Scalar, mu: Array | None, call: Caller) -> Array:
         per_row = ((c, Role.PER_ROW) for c in self.coefficients)
         arguments = (t, Role.TIME), (mu, Role.PARAMETERS), *per_row
         values = call(self.name, self.function, arguments, self.lift)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -23,8 +23,9 @@ from .._backend.identity import ByIdentity
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Scalar, Sparse
 from .._checks import as_array, as_number, require_finite
+from .callbacks import RowFunction, StateFunction
 from .sampled import SampledStencil
 
 
@@ -43,7 +44,7 @@ class NonlinearTerm(Protocol):
         True
     """
 
-    def restrict(self, rows: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
+    def restrict(self, rows: Any, /) -> tuple[ArrayLike, StateFunction]:
         """For NumPy indices `rows` (p,), give `(inputs, g)` with g(x[inputs], mu) = f(x, mu)[rows].
 
         Examples:
@@ -70,12 +71,18 @@ class Pointwise(Record):
         array([ 18., 180.])
     """
 
-    function: Any = static()
-    derivative: Any = static()
+    function: RowFunction = static()
+    derivative: RowFunction | None = static()
     coefficients: tuple[Array, ...]
 
     @entrance
-    def __init__(self, function: Any, *, coefficients: Any = (), derivative: Any = None) -> None:
+    def __init__(
+        self,
+        function: RowFunction,
+        *,
+        coefficients: Sequence[ArrayLike] | Array = (),
+        derivative: RowFunction | None = None,
+    ) -> None:
         self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
 
     @entrance
@@ -90,7 +97,7 @@ class Pointwise(Record):
         return rows, SampledStencil(*_wrapped(self), 0, 0.0, None, coefficients)
 
     @entrance
-    def __call__(self, x: Array, mu: Any) -> Array:
+    def __call__(self, x: Any, mu: Any) -> Array:
         return self.restrict(np.arange(x.shape[0]))[1](x, mu)
 
 
@@ -113,8 +120,8 @@ class Stencil(Record):
         array([-3., -5., -7.])
     """
 
-    function: Any = static()
-    derivative: Any = static()
+    function: RowFunction = static()
+    derivative: RowFunction | None = static()
     fill: float = static()
     neighbors: Array
     coefficients: tuple[Array, ...]
@@ -122,11 +129,11 @@ class Stencil(Record):
     @entrance
     def __init__(
         self,
-        function: Any,
-        neighbors: Any,
+        function: RowFunction,
+        neighbors: ArrayLike,
         *,
-        coefficients: Any = (),
-        derivative: Any = None,
+        coefficients: Sequence[ArrayLike] | Array = (),
+        derivative: RowFunction | None = None,
         fill: float = 0.0,
     ) -> None:
         if is_sparse(neighbors):
@@ -147,7 +154,12 @@ class Stencil(Record):
     @classmethod
     @entrance
     def from_pattern(
-        cls, function: Any, pattern: Any, *, coefficients: Any = (), derivative: Any = None
+        cls,
+        function: RowFunction,
+        pattern: Sparse,
+        *,
+        coefficients: Sequence[ArrayLike] | Array = (),
+        derivative: RowFunction | None = None,
     ) -> Stencil:
         """A stencil whose neighbours are the stored entries of a sparse (m, m) matrix.
 
@@ -196,7 +208,7 @@ class Stencil(Record):
         return inputs, SampledStencil(*_wrapped(self), len(table), self.fill, present, coefficients)
 
     @entrance
-    def __call__(self, x: Array, mu: Any) -> Array:
+    def __call__(self, x: Any, mu: Any) -> Array:
         inputs, sampled = self.restrict(np.arange(self.neighbors.shape[0]))
         return sampled(take_rows(x, inputs), mu)
 
@@ -214,11 +226,11 @@ class Source(Record):
         array([9., 4.])
     """
 
-    function: Any = static()
+    function: RowFunction = static()
     coefficients: tuple[Array, ...]
 
     @entrance
-    def __init__(self, function: Any, *, coefficients: Any) -> None:
+    def __init__(self, function: RowFunction, *, coefficients: Sequence[ArrayLike] | Array) -> None:
         self._fill(function=_callables(function, None)["function"])
         self._fill(coefficients=_per_row(coefficients))
         if not self.coefficients:
@@ -227,7 +239,7 @@ class Source(Record):
             )
 
     @entrance
-    def __call__(self, t: Any, mu: Any) -> Array:
+    def __call__(self, t: Scalar, mu: Any) -> Array:
         reference = leader(*self.coefficients, mu)
         columns = (c if c.ndim == 1 else c.T for c in self.coefficients)
         return self.function(t, copied(mu), *(copied(like(c, reference)) for c in columns))
@@ -249,17 +261,21 @@ def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, .
     return tuple(c if c.ndim == 1 else c.T for c in taken)
 
 
-def _callables(function: Any, derivative: Any) -> dict[str, Any]:
+def _callables(
+    function: RowFunction, derivative: RowFunction | None
+) -> dict[str, RowFunction | None]:
     if not callable(function) or not (derivative is None or callable(derivative)):
         raise TypeError("function and derivative must be callables, such as lambda x, mu: x**2")
     return {"function": function, "derivative": derivative}
 
 
-def _wrapped(term: Pointwise | Stencil) -> tuple[Any, Any]:
-    return ByIdentity(term.function), term.derivative and ByIdentity(term.derivative)
+def _wrapped(term: Pointwise | Stencil) -> tuple[ByIdentity, ByIdentity | None]:
+    return ByIdentity(term.function), None if term.derivative is None else ByIdentity(
+        term.derivative
+    )
 
 
-def _per_row(coefficients: Any) -> tuple[Array, ...]:
+def _per_row(coefficients: Sequence[ArrayLike] | Array) -> tuple[Array, ...]:
     items = coefficients if isinstance(coefficients, list | tuple) else [coefficients]
     arrays = tuple(as_array(item, "coefficients") for item in items)
     for array in arrays:

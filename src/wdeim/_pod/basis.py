@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint_times
 from .._backend.records import Movable, static
 from .._backend.rows import inner, rows_of, times
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
 from .._checks import as_count, as_matrix, as_vectors, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.forms import Form
-from .._weights.weight import Weight, columnwise, form_of, weight_for
+from .._weights.weight import Weight, WeightLike, columnwise, form_of, weight_for
 from .._weights.weighted_qr import polish, weighted_qr
 
 
@@ -51,14 +50,16 @@ class Basis(Movable):
 
     modes: Array
     weight: Weight | None
-    mean: Array
-    singular_values: Array
-    right_vectors: Array
-    discarded_energy: Array
+    mean: MaybeArray
+    singular_values: MaybeArray
+    right_vectors: MaybeArray
+    discarded_energy: MaybeArray
     method: str = static()
 
     @entrance
-    def __init__(self, modes: Any, weight: Any = None, *, mean: Any = None) -> None:
+    def __init__(
+        self, modes: MatrixLike, weight: WeightLike | None = None, *, mean: ArrayLike | None = None
+    ) -> None:
         modes = rows_of(as_matrix(modes, "modes", lazy=True)).whole()
         weight = weight_for(weight, modes, "modes")
         require_finite(modes, "modes")
@@ -81,7 +82,7 @@ class Basis(Movable):
         return self.modes.shape[1]
 
     @entrance
-    def coefficients(self, x: Any) -> Array:
+    def coefficients(self, x: MatrixLike) -> Array:
         """modesᴴ W (x − mean): (m,) gives (r,), and (..., m, n) gives (..., r, n).
 
         Examples:
@@ -112,7 +113,7 @@ class Basis(Movable):
         return columnwise(products, x)
 
     @entrance
-    def expand(self, coefficients: Any) -> Array:
+    def expand(self, coefficients: ArrayLike) -> Array:
         """mean + modes @ coefficients: (r,) gives (m,), and (..., r, n) gives (..., m, n).
 
         NaN coefficients, which mark the failed members of a solve, give NaN columns.
@@ -131,7 +132,7 @@ class Basis(Movable):
             x += mean
         return x
 
-    def project(self, x: Any) -> Array:
+    def project(self, x: MatrixLike) -> Array:
         """The best approximation of each column of x, (m,) or (..., m, n), in the W-norm.
 
         Examples:
@@ -177,7 +178,7 @@ def basis_form(basis: Basis) -> Form:
     return form_of(basis.weight, basis.modes.shape[0])
 
 
-def as_basis(basis: Any) -> Basis:
+def as_basis(basis: Basis | MatrixLike) -> Basis:
     """A basis as it is; bare modes as a Euclidean one."""
     return basis if isinstance(basis, Basis) else Basis(basis)
 

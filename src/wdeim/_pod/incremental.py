@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +11,11 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part
 from .._backend.records import Movable, assemble, static
 from .._backend.rows import inner, times
-from .._backend.types import Array
+from .._backend.types import AnyArray, Array, MatrixLike, MaybeArray, Scalar
 from .._checks import as_matrix, as_number, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.forms import Form
-from .._weights.weight import Weight, form_of, weight_for
+from .._weights.weight import Weight, WeightLike, form_of, weight_for
 from .._weights.weighted_qr import polish, weighted_qr
 from .basis import Basis, basis_form
 from .truncation import CUTOFF, Truncation
@@ -57,15 +56,17 @@ class IncrementalPOD(Movable):
     """
 
     _weight: Weight | None
-    _modes: Array
-    _values: Array
+    _modes: MaybeArray
+    _values: MaybeArray
     _lost: float = static()  # √Σσ² of everything truncated so far
     _atol: float = static()
     _rtol: float = static()
     count: int = static()
 
     @entrance
-    def __init__(self, weight: Any = None, *, atol: float = 0.0, rtol: float = 0.0) -> None:
+    def __init__(
+        self, weight: WeightLike | None = None, *, atol: float = 0.0, rtol: float = 0.0
+    ) -> None:
         atol, rtol = as_number(atol, "atol", 0), as_number(rtol, "rtol", 0, 1)
         if not (atol or rtol):
             raise ValueError("give a positive atol or rtol: the error that the basis may leave")
@@ -74,7 +75,7 @@ class IncrementalPOD(Movable):
         self._fill(_atol=atol, _rtol=rtol)
 
     @entrance
-    def update(self, snapshots: Any) -> IncrementalPOD:
+    def update(self, snapshots: MatrixLike) -> IncrementalPOD:
         """The stream after one more batch, (m, b) or (m,). This one is left as it is.
 
         Examples:
@@ -153,14 +154,14 @@ class IncrementalPOD(Movable):
 
 
 def _extended_svd(
-    modes: Array, values: Array, batch: Array, form: Form, factor: float | None
+    modes: Array, values: AnyArray, batch: Array, form: Form, factor: Scalar | None
 ) -> tuple[Array, Array, Array]:
     """The weighted SVD of [modes·diag(values), batch], with left vectors frame @ mixing.
 
     The modes are orthonormal already, so W is applied to the batch alone.
     """
     rank, new = values.size, batch if factor is None else batch * factor
-    known_part = np.zeros((0, batch.shape[1]))
+    known_part: AnyArray = np.zeros((0, batch.shape[1]))
     if rank:
         known_part = small(inner(modes, form.apply(new)))
         new = new - times(modes, known_part)

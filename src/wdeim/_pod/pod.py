@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from .._backend.arrays import is_traced, leader, lift, like, namespace
 from .._backend.entrance import entrance
 from .._backend.records import arrays_in, assemble
 from .._backend.rows import rows_of, times
-from .._backend.types import Array
+from .._backend.types import Array, MatrixLike
 from .._checks import as_matrix, require_choice, warn
-from .._weights.weight import Weight, form_of, weight_for
+from .._weights.weight import Weight, WeightLike, form_of, weight_for
 from .._weights.weighted_qr import polish
 from .basis import Basis
 from .ritz import Decomposition
@@ -25,8 +25,8 @@ from .truncation import Truncation, tail_energies
 
 @entrance
 def pod(
-    snapshots: Any,
-    weight: Any = None,
+    snapshots: MatrixLike,
+    weight: WeightLike | None = None,
     *,
     rank: int | None = None,
     rtol: float | None = None,

@@ -11,7 +11,7 @@ from .._backend.libraries import library_of
 from .._backend.linalg import abs2, adjoint, adjoint_times
 from .._backend.places.blocks import slices
 from .._backend.rows import rows_of, scaled, take_rows, times
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .._kernels.scaling import is_safe
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
@@ -30,7 +30,7 @@ class Forecast(NamedTuple):
     """The leading part of the sketch's SVD, which approximates that of ΔF."""
 
     values: Array
-    vectors: Array
+    vectors: MaybeArray
     rest: float
     sketch_rows: int
 
@@ -65,6 +65,13 @@ def forecast(sketch: Array, width: int) -> Forecast:
 
 def _remainder(block: Array, left: Array, core: Array) -> Array:
     return block - left @ core
+
+
+def random_subspace(snapshots: Snapshots, width: int) -> Array:
+    """A start without a sketch, which for a wide matrix takes much memory: Fᴴ times noise."""
+    noise = np.random.default_rng(1).normal(size=(snapshots.shape[0], width))
+    vectors = like(noise, snapshots.data.array)
+    return np.linalg.qr(snapshots.adjoint_times(scaled(vectors, snapshots.scales)))[0]
 
 
 def decays_slowly(

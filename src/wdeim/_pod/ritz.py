@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import known
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 from .._weights.weighted_qr import ImplicitSVD, weighted_svd
 from .snapshots import Snapshots
 from .truncation import Truncation
@@ -16,17 +16,19 @@ class Decomposition(NamedTuple):
 
     subspace: Array  # (n, l), orthonormal
     svd: ImplicitSVD
-    rest: Any  # Σσ² outside the subspace
+    rest: Scalar  # Σσ² outside the subspace
     method: str
-    floor: Any = 0.0  # values below it are noise, even if above the usual cut-off
+    floor: Scalar = 0.0  # values below it are noise, even if above the usual cut-off
     certified: bool = True
 
     def keep(self, snapshots: Snapshots, truncation: Truncation) -> int:
         values = self.svd.values
-        return truncation.keep(values, self.rest, max(snapshots.noise(values[0]), self.floor))
+        return truncation.keep(
+            values, self.rest, max(float(snapshots.noise(values[0])), float(self.floor))
+        )
 
 
-def ritz(snapshots: Snapshots, subspace: Array, rest: Any, method: str) -> Decomposition:
+def ritz(snapshots: Snapshots, subspace: Array, rest: Scalar, method: str) -> Decomposition:
     svd = weighted_svd(snapshots.times(subspace), snapshots.form, overwrite=True)
     if known(svd.values[0] <= snapshots.noise(svd.values[0])):
         cause = "are all equal" if snapshots.mean is not None else "have norm zero in this weight"

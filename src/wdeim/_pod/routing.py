@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from .._backend.rows import Rows
 from .._weights.forms import Form
 from .direct import by_gram, by_svd
-from .randomized import PROBES, Forecast, by_sketch, decays_slowly, forecast
+from .randomized import PROBES, Forecast, by_sketch, decays_slowly, forecast, random_subspace
 from .ritz import Decomposition
 from .snapshots import Snapshots, survey
 from .truncation import Truncation
@@ -56,7 +56,7 @@ def decompose(
 
     sketch_rows = min(_SKETCH_ROWS, rows // 2, rows * width // (_SKETCH_COPIES * columns))
     sketch_rows = max(sketch_rows, 2 * width, _FEWEST_SKETCH_ROWS)
-    if insist or _SKETCH_COPIES * sketch_rows <= data.work_share * rows:
+    if _SKETCH_COPIES * sketch_rows <= data.work_share * rows or (insist and rows >= columns):
         snapshots, sketch = survey(data, form, center, sketch_rows)
         guess = forecast(sketch, width)
         del sketch
@@ -69,6 +69,10 @@ def decompose(
         )
     else:
         snapshots = survey(data, form, center)[0]
+        if insist:
+            start = random_subspace(snapshots, width)
+            result = by_sketch(snapshots, truncation, start, refinements=_REFINEMENTS, insist=True)
+            return snapshots, result or by_svd(snapshots, truncation)
         # Without a sketch, the rounding errors of a stiff weight are unknown.
         within_reach = form.is_diagonal or rows < columns
     # Only rescaled data could give another Gram matrix than the one that has failed.

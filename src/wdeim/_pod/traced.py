@@ -8,7 +8,7 @@ from .._backend.arrays import like, namespace, small
 from .._backend.autodiff import jvp, with_derivative
 from .._backend.linalg import adjoint, adjoint_times, real
 from .._backend.rows import rows_of, times
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .._weights.forms import Form
 from .._weights.weighted_qr import polish
 from .direct import right_singular_pairs
@@ -16,7 +16,7 @@ from .ritz import ritz
 from .snapshots import survey
 
 
-def traced_svd(data: Array, form: Form, rank: int, center: bool) -> tuple[Array, ...]:
+def traced_svd(data: Array, form: Form, rank: int, center: bool) -> tuple[MaybeArray, ...]:
     """Modes, singular values, right vectors, discarded share of the energy, and the mean.
 
     Past the numerical rank, values and modes are zero. JAX's derivative of an SVD divides by the

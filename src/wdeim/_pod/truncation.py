@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 from .._checks import as_count, as_number
 
 # Singular values below this many eps·σ₁ cannot be told from rounding errors.
@@ -22,7 +22,7 @@ class Truncation(NamedTuple):
     budget: float | None = None
 
     @classmethod
-    def checked(cls, rank: Any, rtol: Any, energy: Any) -> Truncation:
+    def checked(cls, rank: object, rtol: object, energy: object) -> Truncation:
         energy = None if energy is None else as_number(energy, "energy", 0, 1)
         if energy == 0:
             raise ValueError("energy is the share to keep and must be above 0; try 0.9999")
@@ -32,9 +32,9 @@ class Truncation(NamedTuple):
             energy,
         )
 
-    def keep(self, values: Array, rest: float, floor: float) -> int:
+    def keep(self, values: Array, rest: Scalar, floor: Scalar) -> int:
         """Modes to keep, given leading singular values, the Σσ² of all others, and the noise."""
-        counts = [np.count_nonzero(values > floor), self.rank or values.size]
+        counts: list[Any] = [np.count_nonzero(values > floor), self.rank or values.size]
         if self.rtol is not None:
             counts.append(np.count_nonzero(values >= self.rtol * values[0]))
         tails = tail_energies(values, rest)
@@ -53,7 +53,7 @@ class Truncation(NamedTuple):
         return self.rank is not None and not self.rtol and self.energy in (None, 1)
 
 
-def tail_energies(values: Array, rest: float) -> Array:
+def tail_energies(values: Array, rest: Scalar) -> Array:
     """Entry k is the Σσ² that is discarded at rank k, summed from the small end."""
     return np.cumsum(np.append(values.astype(np.float64) ** 2, rest)[::-1])[::-1]
 

@@ -9,11 +9,12 @@ from typing import Any
 from .._backend.arrays import copied, filled, is_complex, namespace
 from .._backend.autodiff import exact_slopes, multiplier
 from .._backend.callbacks import Caller, Role
+from .._backend.identity import ByIdentity
 from .._backend.libraries import library_of
 from .._backend.linalg import accumulate
 from .._backend.members import take_along, take_members
 from .._backend.records import Record, static
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray, Scalar
 from .._models.sampled import Forcing, SampledStencil, SampledTerm
 from .._solvers.system import add, as_real, from_real, real_matrices
 from .differences import difference_slopes
@@ -24,23 +25,23 @@ class ReducedSystem(Record):
     + forcings + closure, and y = output a + output_offset. Absent parts are None."""
 
     linear: Array
-    offset: Array
-    affine: Array
-    lift: Array
-    output: Array
+    offset: MaybeArray
+    affine: MaybeArray
+    lift: MaybeArray
+    output: MaybeArray
     closure_weights: Any
-    _affine_offsets: Array
-    _gather: Array
-    _origin: Array
-    _output_offset: Array
+    _affine_offsets: MaybeArray
+    _gather: MaybeArray
+    _origin: MaybeArray
+    _output_offset: MaybeArray
     _sampled: SampledTerm | None
     _forcings: tuple[Forcing, ...]
-    _thetas: tuple[Any, ...] = static()
-    _closure: Any = static()
+    _thetas: tuple[ByIdentity, ...] = static()
+    _closure: ByIdentity | None = static()
     # The typical size of a, or 0 if unknown. Near a = 0, it tells Newton what is negligible.
     _scale: float = static()
 
-    def _products(self) -> tuple[Any, Any, bool]:
+    def _products(self) -> tuple[Callable[..., Array], Any, bool]:
         """The products in a′, that with `_gather`, and whether `linear` is among the former."""
         # A model that is all affine has zeros there. Only the host can tell without a wait.
         has_linear = (
@@ -57,7 +58,9 @@ class ReducedSystem(Record):
 class Dynamics:
     """A reduced model at the parameters mu (d, B): the `System` that the solvers are given."""
 
-    def __init__(self, model: ReducedSystem, mu: Array, call: Caller, exact: bool = False) -> None:
+    def __init__(
+        self, model: ReducedSystem, mu: Array | None, call: Caller, exact: bool = False
+    ) -> None:
         self.model, self.mu, self.call, self.exact = model, mu, call, exact
         self.xp, self.typical_size = namespace(model.linear), model._scale
         self.is_linear = model._sampled is None and model._closure is None
@@ -74,7 +77,7 @@ class Dynamics:
         part.thetas, part.constant = take_members((self.thetas, self.constant), members)
         return part
 
-    def rhs(self, t: Any, a: Array) -> Array:
+    def rhs(self, t: Scalar, a: Array) -> Array:
         operands = [a] if self._has_linear else []
         for theta in self.thetas:
             operands.append(theta * a)
@@ -85,7 +88,7 @@ class Dynamics:
             total = total if term is None else accumulate(total, term)
         return total
 
-    def nonlinear_part(self, t: Any, a: Array) -> Array:
+    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
         samples = self._samples(a)
         total = add(None if samples is None else self.model.lift @ samples, self._closure(t, a))
         return (
@@ -94,7 +97,7 @@ class Dynamics:
             else self.xp.broadcast_to(total, a.shape)
         )
 
-    def sources(self, t: Any) -> Array:
+    def sources(self, t: Scalar) -> MaybeArray:
         total = self.constant
         for forcing in self.model._forcings:
             total = add(total, forcing.evaluate(t, self.mu, self.call))
@@ -106,7 +109,7 @@ class Dynamics:
     def magnitudes(self) -> Array:
         return self._affine_sum(self.xp.abs)
 
-    def term_sizes(self, t: Any, a: Array) -> Array:
+    def term_sizes(self, t: Scalar, a: Array) -> Array:
         xp, samples = self.xp, self._samples(a)
         total = (
             xp.zeros_like(xp.abs(a))
@@ -117,7 +120,7 @@ class Dynamics:
             total = total if term is None else total + xp.abs(term)
         return total
 
-    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
         model, total = self.model, None
         if isinstance(model._sampled, SampledStencil):
             total = self._stencil_jacobian(model._sampled, a)
@@ -129,12 +132,12 @@ class Dynamics:
             return total
         return as_real(self.xp.astype(total, a.dtype), axis=1)
 
-    def outputs(self, a: Array) -> Array:
+    def outputs(self, a: Array) -> MaybeArray:
         model = self.model
         offset = None if model._output_offset is None else model._output_offset[:, None]
         return None if model.output is None else add(model.output @ a, offset)
 
-    def _theta(self, q: int, theta: Any) -> Array:
+    def _theta(self, q: int, theta: ByIdentity) -> Array:
         name = f"theta[{q}]"
         value = self.call(name, theta, ((self.mu, Role.PARAMETERS),), self.model.linear)
         if value.ndim != 1:
@@ -155,7 +158,7 @@ class Dynamics:
         x, origin = self._gather(a), self.model._origin
         return x if origin is None else accumulate(x, origin[:, None])
 
-    def _samples(self, a: Array) -> Array:
+    def _samples(self, a: Array) -> MaybeArray:
         """The nonlinear term at the sampled rows."""
         return None if self.model._sampled is None else self._term(self._sampled_state(a))
 
@@ -165,7 +168,7 @@ class Dynamics:
         values = self.model._sampled.evaluate(x, self.mu, shape[0], self.call)
         return values if values.shape == shape else self.xp.broadcast_to(values, shape)
 
-    def _closure(self, t: Any, a: Array) -> Array:
+    def _closure(self, t: Scalar, a: Array) -> MaybeArray:
         if self.model._closure is None:
             return None
         weights = self.model.closure_weights

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._backend.arrays import eps, finest, is_complex, is_traced, like, namespace, small
 from .._backend.libraries import library_of
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike
 from .._checks import as_array, as_count, as_number, require_choice, require_finite, warn
 from .._solvers.adaptive import Tolerances
 from .._solvers.clock import Clock
@@ -22,7 +20,9 @@ _FINEST_RTOL = 4
 _COARSE_TIMES = 1e-4
 
 
-def checked_method(method: Any, rtol: Any, substeps: int, newton: Newton, **controls: Any) -> str:
+def checked_method(
+    method: str | None, rtol: float | None, substeps: int, newton: Newton, **controls: object
+) -> str:
     """The method, given or by default, if the other options belong to it."""
     method = ("rk4" if rtol is None else "auto") if method is None else method
     require_choice(method, "method", (*FIXED_METHODS, *CONTROLLED_METHODS))
@@ -44,14 +44,14 @@ def checked_method(method: Any, rtol: Any, substeps: int, newton: Newton, **cont
     return method
 
 
-def checked_newton(tolerance: Any, iterations: Any) -> Newton:
+def checked_newton(tolerance: object, iterations: object) -> Newton:
     return Newton(
         None if tolerance is None else as_number(tolerance, "newton_tolerance", 1e-16, 1),
         None if iterations is None else as_count(iterations, "newton_iterations"),
     )
 
 
-def checked_times(times: Any) -> Array:
+def checked_times(times: ArrayLike) -> Array:
     """The times, on the host unless traced."""
     times = small(as_array(times, "times"))
     if times.ndim != 1 or not times.shape[0] or is_complex(times):
@@ -95,7 +95,7 @@ def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
             )
 
 
-def checked_tolerances(rtol: Any, atol: Any, a: Array) -> Tolerances:
+def checked_tolerances(rtol: float, atol: ArrayLike | None, a: Array) -> Tolerances:
     rtol = as_number(rtol, "rtol", 0, 1)
     if rtol < _FINEST_RTOL * eps(a):
         raise ValueError(
@@ -115,7 +115,7 @@ def checked_tolerances(rtol: Any, atol: Any, a: Array) -> Tolerances:
     return Tolerances(rtol, like(namespace(atol).broadcast_to(atol, a.shape[:1])[:, None], a))
 
 
-def checked_jumps(jumps: Any, times: Array, a: Array, batch: int) -> Array:
+def checked_jumps(jumps: Array | None, times: Array, a: Array, batch: int) -> Array | None:
     """The times since the start, (J, B or 1); None if there are none."""
     if jumps is None:
         return None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from .._checks import as_indices, require_type
 from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
 from .._models.model import Model, Parts, parts_of
 from .._models.sampled import Forcing, SampledFunction, SampledStencil, SampledTerm
-from .._models.terms import Pointwise, Stencil, example_of, sampled_rows
+from .._models.terms import NonlinearTerm, Pointwise, Stencil, example_of, sampled_rows
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms
 from .reduced import ReducedModel
@@ -79,9 +78,9 @@ def reduce(
         coefficients = sampled_rows(full.source.coefficients, rows)
         forcings.append(Forcing(lift, coefficients, ByIdentity(full.source.function), "source"))
         offsets += shift
-    lift = gather = origin = sampled = None
+    gather = origin = sampled = term_lift = None
     if full.nonlinear is not None:
-        rows, lift, shift = project.interpolated(interpolant)
+        rows, term_lift, shift = project.interpolated(interpolant)
         inputs, sampled = sample_term(full.nonlinear, rows, modes.shape[0])
         gather = take_rows(modes, inputs)
         origin = None if mean is None else take_rows(mean, inputs)
@@ -91,7 +90,7 @@ def reduce(
         linear=linear,
         offset=_sum(offsets) if offsets else None,
         affine=_stack(affine),
-        lift=lift,
+        lift=term_lift,
         output=output and output @ modes,
         closure_weights=None,
         _affine_offsets=_stack(affine_offsets),
@@ -107,13 +106,13 @@ def reduce(
     return beside_term(rom, full.nonlinear)
 
 
-def beside_term(rom: ReducedModel, term: Any) -> ReducedModel:
+def beside_term(rom: ReducedModel, term: object) -> ReducedModel:
     """Put all arrays in one place. A term written for one library names it with an example."""
     reference = leader(example_of(term), *arrays_in(rom))
     return map_arrays(lambda x: like(x, reference), rom)
 
 
-def sample_term(term: Any, rows: Array, size: int | None) -> tuple[Array, SampledTerm]:
+def sample_term(term: NonlinearTerm, rows: Array, size: int | None) -> tuple[Array, SampledTerm]:
     """Restrict a nonlinear term, and check what a user's own one returns."""
     if isinstance(term, Pointwise | Stencil):
         return term.restrict(rows)
@@ -196,11 +195,13 @@ def _sum(arrays: list[Array]) -> Array:
     return sum(others, start=first)
 
 
-def _stack(arrays: list[Array]) -> Array:
+def _stack(arrays: list[Array]) -> Array | None:
     return namespace(*arrays).stack(common(*arrays)) if arrays else None
 
 
-def _check_parts(full: Parts, states: Basis, nonlinear: Any, source: Any) -> None:
+def _check_parts(
+    full: Parts, states: Basis, nonlinear: Interpolant | None, source: Interpolant | None
+) -> None:
     size = states.modes.shape[0]
     if full.common_size() not in (None, size):
         raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")

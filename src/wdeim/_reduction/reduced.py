@@ -26,10 +26,12 @@ from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
 from .._backend.records import Movable, arrays_in, map_arrays
 from .._backend.tiles import spread_over
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Devices, DType, Scalar
 from .._checks import as_array, as_count, as_vectors, require_choice, require_finite, warn
+from .._models.callbacks import Closure
+from .._models.sampled import SampledFunction
 from .._solvers.batch import Columns, Shared, run
-from .._solvers.plan import Plan
+from .._solvers.plan import ControlledMethod, FixedMethod, Plan
 from . import options
 from .dynamics import Dynamics, ReducedSystem
 from .single import single_rhs
@@ -69,7 +71,7 @@ class ReducedModel(ReducedSystem, Movable):
         """
         return self.linear.shape[0]
 
-    def rhs(self, t: Any, a: Any, mu: Any = None) -> Array:
+    def rhs(self, t: Scalar, a: ArrayLike, mu: ArrayLike | None = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
         It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`. For that,
@@ -81,7 +83,7 @@ class ReducedModel(ReducedSystem, Movable):
             array([-1., -2.])
         """
         plain = self._plain_dtype is not None and plain_vectors(self._plain_dtype, a, mu)
-        if plain and isinstance(t, (float, int)) and a is not None and len(a) == len(self.linear):
+        if plain and isinstance(t, (float, int)) and a is not None and len(plain[0]) == self.rank:
             result = single_rhs(self, t, *plain)
             if result is not None:
                 return result
@@ -89,21 +91,21 @@ class ReducedModel(ReducedSystem, Movable):
 
     def solve(
         self,
-        a0: Any,
-        times: Any,
-        params: Any = None,
+        a0: ArrayLike,
+        times: ArrayLike,
+        params: ArrayLike | None = None,
         *,
         rtol: float | None = None,
-        atol: Any = None,
-        method: str | None = None,
-        jumps: Any = None,
+        atol: ArrayLike | None = None,
+        method: FixedMethod | ControlledMethod | None = None,
+        jumps: ArrayLike | None = None,
         max_steps: int | None = None,
         substeps: int = 1,
         keep_states: bool = True,
         newton_tolerance: float | None = None,
         newton_iterations: int | None = None,
         tile: int | None = None,
-        devices: Any = None,
+        devices: Devices | None = None,
     ) -> Solution:
         """Integrate a whole batch of parameters at once, to a tolerance or with fixed steps.
 
@@ -146,14 +148,14 @@ class ReducedModel(ReducedSystem, Movable):
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
         substeps = as_count(substeps, "substeps")
-        method = options.checked_method(
+        chosen = options.checked_method(
             method, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
         )
         max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
         plan = Plan(
             Dynamics,
-            self._height,
-            method,
+            *self._sizes,
+            chosen,
             bool(keep_states),
             newton,
             substeps,
@@ -164,15 +166,15 @@ class ReducedModel(ReducedSystem, Movable):
 
     def solve_steady(
         self,
-        params: Any = None,
+        params: ArrayLike | None = None,
         *,
-        guess: Any = None,
-        time: Any = 0.0,
+        guess: ArrayLike | None = None,
+        time: ArrayLike = 0.0,
         keep_states: bool = True,
         newton_tolerance: float | None = None,
         newton_iterations: int | None = None,
         tile: int | None = None,
-        devices: Any = None,
+        devices: Devices | None = None,
     ) -> Solution:
         """Solve rhs = 0 by damped Newton, for parameters (B, d) or (d,). States are (B, k) or (k,).
 
@@ -197,11 +199,11 @@ class ReducedModel(ReducedSystem, Movable):
                    [3.]])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
-        plan = Plan(Dynamics, self._height, "steady", bool(keep_states), newton, tile=tile)
+        plan = Plan(Dynamics, *self._sizes, "steady", bool(keep_states), newton, tile=tile)
         guess = [0.0] * self.rank if guess is None else guess
         return self._solve(plan, guess, "guess", [time], params, devices)
 
-    def with_closure(self, function: Any, weights: Any = None) -> ReducedModel:
+    def with_closure(self, function: Closure, weights: object = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
 
         `weights` may be any pytree; gradients reach it. Pass the same function object each time,
@@ -238,16 +240,20 @@ class ReducedModel(ReducedSystem, Movable):
         return self._replace(**operators)
 
     @functools.cached_property
-    def _plain_dtype(self) -> Any:
+    def _plain_dtype(self) -> DType | None:
         """The precision of the model's arrays, if all are NumPy's and have the same."""
         leaves = arrays_in(self)
         precisions = {precision(x) for x in leaves if not is_discrete(x)}
         return None if len(precisions) > 1 or namespace(*leaves) is not np else precisions.pop()
 
     @property
-    def _height(self) -> int:
+    def _sizes(self) -> tuple[int, int]:
+        """For each member, the tallest array in a right-hand side, and the slopes of the term."""
         tallest = [self.linear, self._gather, *(forcing.lift.T for forcing in self._forcings)]
-        return max(x.shape[0] for x in tallest if x is not None)
+        height = max(x.shape[0] for x in tallest if x is not None)
+        if isinstance(self._sampled, SampledFunction):
+            return height, self.rank * self.lift.shape[1]
+        return height, height
 
     @entrance
     def _general_rhs(self, t: Any, a: Any, mu: Any) -> Array:
@@ -270,10 +276,10 @@ class ReducedModel(ReducedSystem, Movable):
         plan: Plan,
         a0: Any,
         name: str,
-        times: Any,
+        times: ArrayLike,
         params: Any,
-        devices: Any,
-        controls: tuple[Any, Any, Any] = (None, None, None),
+        devices: Devices | None,
+        controls: tuple[float | None, ArrayLike | None, ArrayLike | None] = (None, None, None),
     ) -> Solution:
         if not plan.keep_states and self.output is None:
             raise ValueError("keep_states=False would keep nothing; give the Model an output=")
@@ -307,8 +313,8 @@ class ReducedModel(ReducedSystem, Movable):
         return as_solution(results, plan, batched)
 
     def _operands(
-        self, a: Any, name: str, params: Any, *times: Any, finite: bool = True
-    ) -> tuple[ReducedModel, Array, Array, bool]:
+        self, a: Any, name: str, params: ArrayLike | None, *times: object, finite: bool = True
+    ) -> tuple[ReducedModel, Array, Array | None, bool]:
         """The model, states (k, 1 or B) and parameters (d, 1 or B) in one library and precision."""
         own = self.linear
         a = as_vectors(a, name, self.rank, own, finite=finite)

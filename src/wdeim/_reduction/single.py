@@ -5,8 +5,6 @@ It is `Dynamics.rhs` without the batch axis, whose handling costs four times the
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._backend.callbacks import as_result
 from .._backend.types import Array
 from .._models.sampled import SampledStencil
@@ -17,10 +15,10 @@ class _Unusual(ValueError):
     pass
 
 
-def single_rhs(model: ReducedSystem, t: float, a: Array, mu: Array) -> Array:
+def single_rhs(model: ReducedSystem, t: float, a: Array, mu: Array | None) -> Array | None:
     """(k,). It is None if a function does anything unusual, for `Dynamics` to handle or explain."""
 
-    def checked(value: Any, *shapes: tuple[int, ...]) -> Array:
+    def checked(value: object, *shapes: tuple[int, ...]) -> Array:
         value = as_result(value, a)
         if value.shape not in shapes:
             raise _Unusual

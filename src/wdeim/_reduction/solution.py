@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend.arrays import known, namespace, place, to_host
 from .._backend.records import Record
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .._checks import warn
 from .._solvers.batch import Results
 from .._solvers.plan import CONTROLLED_METHODS, Plan
@@ -61,12 +61,12 @@ class Solution(Record):
         ((7, 2, 3), [0, 0, 0, 0, 0, 0, 0])
     """
 
-    states: Array
-    outputs: Array
+    states: MaybeArray
+    outputs: MaybeArray
     success: Array
-    status: Array | None = None
-    failed_at: Array | None = None
-    steps: Array | None = None
+    status: MaybeArray = None
+    failed_at: MaybeArray = None
+    steps: MaybeArray = None
 
 
 def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:

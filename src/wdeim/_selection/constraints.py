@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import is_traced, to_host
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MaybeArray
 from .._checks import as_array, as_indices, require_finite
 
 
@@ -15,10 +15,12 @@ class Constraints(NamedTuple):
     """Scaling a row changes how much each selector likes it, but not the space that it spans."""
 
     forced: Array
-    priorities: Array  # 1/cost, and 0 where forbidden; None if all are equal
+    priorities: MaybeArray  # 1/cost, and 0 where forbidden; None if all are equal
 
     @classmethod
-    def checked(cls, size: int, include: Any, exclude: Any, costs: Any) -> Constraints:
+    def checked(
+        cls, size: int, include: Indices | None, exclude: Indices | None, costs: ArrayLike | None
+    ) -> Constraints:
         forced = as_indices(include, "include", size, distinct=True)
         priorities = None
         if costs is not None:
@@ -39,7 +41,7 @@ class Constraints(NamedTuple):
         clash = np.intersect1d(self.forced, rows)
         if clash.size:
             raise ValueError(f"row {clash[0]} is in include, but {reason}; take it out of include")
-        priorities = np.ones(size) if self.priorities is None else self.priorities.copy()
+        priorities: Any = np.ones(size) if self.priorities is None else self.priorities.copy()
         priorities[rows] = 0
         return self._replace(priorities=priorities)
 

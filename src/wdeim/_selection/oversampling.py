@@ -7,13 +7,11 @@ looks at the weakest direction only; the barrier weighs all the weak ones.
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._backend.arrays import like, namespace, small
 from .._backend.control import for_loop, fused, put
 from .._backend.linalg import abs2, adjoint, thin_product
 from .._backend.rows import rows_of, take_rows
-from .._backend.types import Array
+from .._backend.types import Array, Count
 from .._kernels.pivoting import candidate_count, candidates, is_among
 
 _BARRIER = 0.9
@@ -21,7 +19,9 @@ _BARRIER = 0.9
 _POINTS_PER_PASS = 3
 
 
-def add_rows(modes: Array, whitener: Array, indices: Array, total: int, priorities: Array) -> Array:
+def add_rows(
+    modes: Array, whitener: Array, indices: Array, total: int, priorities: Array | None
+) -> Array:
     """Extend `indices` to `total` rows of the orthonormal matrix modes @ whitener."""
     xp = namespace(indices, whitener)
     first = indices.shape[0]
@@ -29,14 +29,14 @@ def add_rows(modes: Array, whitener: Array, indices: Array, total: int, prioriti
     priorities = like(priorities, modes)
     size = candidate_count(modes, 4 * total) // 4
 
-    def run_pass(start: Any, count: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def run_pass(start: Count, count: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, weights = _weak_directions(state[1])
         shared = like(whitener @ vectors, modes), like(weights, modes)
         best = candidates(rows_of(modes).map(_gains, priorities, shared=shared), size)
         block = small(take_rows(modes, best)) @ whitener
         local = None if priorities is None else small(take_rows(priorities, best))
 
-        def add(step: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(step: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
             indices, gram = state
             gains = _gains(block, local, *_weak_directions(gram))
             pick = xp.argmax(xp.where(is_among(best, indices), -xp.inf, gains))
@@ -45,7 +45,7 @@ def add_rows(modes: Array, whitener: Array, indices: Array, total: int, prioriti
 
         return for_loop(count, add, state, on=rows)
 
-    def full_pass(number: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def full_pass(number: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return run_pass(first + number * _POINTS_PER_PASS, _POINTS_PER_PASS, state)
 
     passes, left = divmod(total - first, _POINTS_PER_PASS)
@@ -64,7 +64,7 @@ def _weak_directions(gram: Array) -> tuple[Array, Array]:
 
 
 @fused
-def _gains(block: Array, priorities: Array, vectors: Array, weights: Array) -> Array:
+def _gains(block: Array, priorities: Array | None, vectors: Array, weights: Array) -> Array:
     """The fall of the trace, by the Sherman–Morrison formula; -1 for a forbidden row."""
     forms = abs2(thin_product(block, vectors)) @ weights
     gains = forms[:, 1] / (1 + forms[:, 0])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._backend.arrays import eps, is_traced, known, namespace, place, small
 from .._backend.autodiff import constant
 from .._backend.entrance import entrance
 from .._backend.rows import rows_of, scale_rows, take_rows
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike
 from .._checks import as_count, as_matrix, as_number, require_choice
 from .._kernels.pivoting import pivot_rows
 from .._kernels.rank_revealing import DEPENDENT, in_safe_range, independent_rows
@@ -21,19 +21,20 @@ from .constraints import Constraints
 from .greedy import greedy_rows
 from .oversampling import add_rows
 
-SELECTORS = ("srrqr", "qdeim", "deim")
+Selector: TypeAlias = Literal["srrqr", "qdeim", "deim"]
+SELECTORS = get_args(Selector)
 
 
 @entrance
 def select(
-    modes: Any,
+    modes: MatrixLike,
     *,
-    method: str = "srrqr",
+    method: Selector = "srrqr",
     points: int | None = None,
     eta: float = 1.05,
-    include: Any = None,
-    exclude: Any = None,
-    costs: Any = None,
+    include: Indices | None = None,
+    exclude: Indices | None = None,
+    costs: ArrayLike | None = None,
 ) -> Array:
     """Choose rows at which the modes can be interpolated stably.
 
@@ -71,7 +72,7 @@ def select(
 
 
 def choose_rows(
-    modes: Array, method: str, points: int | None, eta: float, constraints: Constraints
+    modes: Array, method: Selector, points: int | None, eta: float, constraints: Constraints
 ) -> Array:
     """`select` on checked modes; the indices are small."""
     _progress.announce("selecting points")

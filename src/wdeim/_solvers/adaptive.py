@@ -7,12 +7,12 @@ into groups, so that a member that needs many steps keeps no others waiting.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .._backend.arrays import filled, like, namespace, place
 from .._backend.linalg import largest_entries
 from .._backend.members import for_groups, owned, put_members, repeat_while, take_members
-from .._backend.types import Array
+from .._backend.types import Array, Count, Scalar
 from .chord import Kept
 from .clock import Clock
 from .control import Course, Members, at_start, attempt, final_status
@@ -30,13 +30,14 @@ _HANDOVER_GROWTH = 5.0
 # A state counts as at rest below this share of the size that it is expected to reach.
 _AT_REST = 1e-12
 
+Buffer = TypeVar("Buffer")
 # record(buffer, tableau, system, members, span, state) notes the steps of a group in the buffer.
-Recorder = Callable[[Any, Tableau, System, Array, Span, Members], Any]
+Recorder = Callable[[Buffer, Tableau, System, Array, Span, Members], Buffer]
 
 
 class Tolerances(NamedTuple):
-    rtol: Any
-    atol: Array  # (k, 1) or None
+    rtol: Scalar
+    atol: Array | None  # (k, 1) or None
 
 
 def solve(
@@ -45,7 +46,7 @@ def solve(
     clock: Clock,
     tolerances: Tolerances,
     a0: Array,
-    jumps: Array,
+    jumps: Array | None,
     width: int,
 ) -> Outcome:
     """`jumps` (J, B) are times since the start, or None. Groups have `width` members."""
@@ -74,7 +75,7 @@ def plot_course(
     clock: Clock,
     tolerances: Tolerances,
     a0: Array,
-    jumps: Array,
+    jumps: Array | None,
     width: int,
 ) -> Course:
     xp, (rtol, atol) = namespace(a0), tolerances
@@ -98,10 +99,10 @@ def march(
     system: System,
     course: Course,
     state: Members,
-    record: Recorder,
-    buffer: Any,
+    record: Recorder[Buffer],
+    buffer: Buffer,
     width: int,
-) -> tuple[Members, Any]:
+) -> tuple[Members, Buffer]:
     """Step with one method until each member has ended, failed, or is left to the next method."""
     hands_over = tableau is not TABLEAUX[plan.method][-1]
 
@@ -112,10 +113,10 @@ def march(
             else state.is_running(course)
         )
 
-    def group_round(members: Array, everyone: tuple[Members, Any]) -> tuple[Members, Any]:
+    def group_round(members: Array, everyone: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
         own_system, own = take_members((system, everyone[0]), members)
 
-        def step(_: Any, group: tuple[Members, Any]) -> tuple[Members, Any]:
+        def step(_: Count, group: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
             own, span = attempt(tableau, own_system, course, members, group[0], running(group[0]))
             return own, record(group[1], tableau, own_system, members, span, own)
 
@@ -124,7 +125,7 @@ def march(
         )
         return put_members(everyone[0], members, own), buffer
 
-    def one_round(_: Any, everyone: tuple[Members, Any]) -> tuple[Members, Any]:
+    def one_round(_: Count, everyone: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
         return for_groups(running(everyone[0]), group_round, everyone, width)
 
     if tableau is not TABLEAUX[plan.method][0]:

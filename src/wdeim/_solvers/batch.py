@@ -13,14 +13,19 @@ from .._backend.callbacks import Caller
 from .._backend.entrance import entrance
 from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
-from .._backend.tiles import default_tile, map_tiles, pool_size
-from .._backend.tracing import one_member, trace_calls
-from .._backend.types import Array
+from .._backend.tiles import Footprint, default_tile, map_tiles, pool_size
+from .._backend.tracing import TracedCalls, one_member, trace_calls
+from .._backend.types import Array, MaybeArray
 from . import adaptive, fixed, replay, steady
 from .adaptive import Tolerances
 from .clock import Clock
 from .plan import CONTROLLED_METHODS, NEWTON_METHODS, Plan
 from .status import Outcome
+
+# How many arrays of each kind a member has at once, in the method that has the most.
+_TALL_ARRAYS, _STATES, _MATRICES, _SLOPES = 6, 40, 10, 8
+# Error control first reads the inputs at 64 times or more, in a dozen arrays.
+_INPUT_READINGS = 800
 
 
 class Shared(NamedTuple):
@@ -33,21 +38,21 @@ class Columns(NamedTuple):
     """What each member has for itself, (n, B or 1). The last two may be None."""
 
     a0: Array
-    mu: Array
-    jumps: Array
+    mu: Array | None
+    jumps: Array | None
 
 
 class Results(NamedTuple):
-    states: Array
-    outputs: Array
+    states: MaybeArray
+    outputs: MaybeArray
     success: Array
     status: Array
-    failed_at: Array  # None if it is known that all have succeeded
-    steps: Array
+    failed_at: MaybeArray  # None if it is known that all have succeeded
+    steps: MaybeArray
 
 
 @entrance
-def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Any]:
+def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Batcher | TracedCalls]:
     """The results, and the `Caller` that has served the users' functions."""
     a0, mu, _ = columns
     with np.errstate(all="ignore"):
@@ -62,7 +67,7 @@ def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Any]:
         return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
 
 
-def _traced(plan: Plan, shared: Shared, a0: Array, mu: Array) -> tuple[Caller, Array]:
+def _traced(plan: Plan, shared: Shared, a0: Array, mu: Array | None) -> tuple[TracedCalls, Array]:
     def rhs(call: Caller, model: Any, times: Array, a: Array, mu: Array) -> Array:
         return plan.bind(model, mu, call, False).rhs(times[0], a)
 
@@ -92,11 +97,10 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
     # What all members have alike is repeated for one tile at a time.
     alike = [x if x is not None and x.shape[1] < batch else None for x in columns]
     own = tuple(x if y is None else None for x, y in zip(columns, alike, strict=True))
-    implicit = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
-    width = plan.tile or default_tile(plan.entries_per_member, implicit * a0.shape[0] ** 2, a0)
+    width = plan.tile or default_tile(_footprint(plan, a0), a0)
     tile = pool_size(width, a0) if plan.method in CONTROLLED_METHODS else width
 
-    def solve_share(common: Any, own: tuple[Array, ...]) -> tuple[Array, ...]:
+    def solve_share(common: Any, own: tuple[MaybeArray, ...]) -> tuple[Array, ...]:
         def solve_part(part: tuple[Array, ...]) -> Results:
             count = next(x.shape[1] for x in part if x is not None)
             whole = (
@@ -109,6 +113,16 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
 
     solve = functools.partial(plan.spread.map, solve_share) if plan.spread else solve_share
     return Results(*solve(((call, shared), alike), own))
+
+
+def _footprint(plan: Plan, a0: Array) -> Footprint:
+    rank, height = a0.shape[0], plan.entries_per_member
+    newton = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
+    total = _TALL_ARRAYS * height + _STATES * rank
+    total += _INPUT_READINGS * (plan.driven and plan.method in CONTROLLED_METHODS)
+    if newton or plan.method == "semi_implicit":
+        total += (1 + is_complex(a0)) * (_MATRICES * rank**2 + _SLOPES * plan.slopes_per_member)
+    return Footprint(height, newton * rank**2, total)
 
 
 def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: Columns) -> Results:

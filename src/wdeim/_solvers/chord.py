@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
-from .._backend.types import Array
+from .._backend.types import Array, Condition, Count, Scalar
 from .equation import Equation, Linearization, is_near_root, linearize
 
 MAX_ITERATIONS = 6
@@ -43,7 +43,7 @@ class Kept(NamedTuple):
         at = Linearization(inverse, filled(batch, False, a), rows, rows, rows, zero)
         return cls(at if judged else Linearization(inverse), Wear(zero, filled(batch, 0, a)))
 
-    def is_stale(self, step: Any, mismatch: float, if_slow: Any = True) -> Array:
+    def is_stale(self, step: Scalar, mismatch: float, if_slow: Condition = True) -> Array:
         """Who needs a new inverse. Inverting costs about as much as k iterations."""
         unfit = abs(self.wear.step - step) > mismatch * step
         return unfit | (if_slow & (self.wear.wasted > self.at.inverse.shape[-1]))
@@ -115,7 +115,7 @@ def iterate(
         active = state.active & ~converged & (contracting | small)
         return _State(state.z - update, size, state.iterations + 1, converged, active)
 
-    def for_the_active(_: Any, state: _State) -> _State:
+    def for_the_active(_: Count, state: _State) -> _State:
         return update_where(state.active, once, state, given, costly=False, wait=wait)
 
     size, count = _size(update, allowed), filled(active.shape[0], -1, guess)

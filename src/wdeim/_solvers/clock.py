@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import like, namespace
 from .._backend.libraries import library_of
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 
 
 class Clock(NamedTuple):
@@ -36,24 +36,24 @@ class Window(NamedTuple):
         )
         return cls(start + first, end - last)
 
-    def at(self, t: Any) -> Any:
+    def at(self, t: Scalar) -> Scalar:
         """The time itself, or for one at an end, the nearest time that is clearly inside."""
         return _smaller(_larger(t, self.first), self.last)
 
 
-def instant(times: Array, index: int) -> Any:
+def instant(times: Array, index: int) -> Scalar:
     """A traced scalar on JAX; elsewhere a Python float, which needs no device and no cast."""
     return times[index] if library_of(times).compiles else float(times[index])
 
 
-def as_step(size: Any, a: Array) -> Any:
+def as_step(size: Scalar, a: Array) -> Scalar:
     """A length of time in the precision of the state, which it would otherwise raise."""
     return size if isinstance(size, float) else like(size, a)
 
 
-def _larger(x: Any, y: Any) -> Any:
+def _larger(x: Scalar, y: Scalar) -> Scalar:
     return max(x, y) if isinstance(x, float) else namespace(x).maximum(x, y)
 
 
-def _smaller(x: Any, y: Any) -> Any:
+def _smaller(x: Scalar, y: Scalar) -> Scalar:
     return min(x, y) if isinstance(x, float) else namespace(x).minimum(x, y)

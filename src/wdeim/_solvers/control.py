@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .._backend.arrays import eps, filled, like, namespace
 from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import take_members, when_any
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 from . import chord
 from .chord import Kept, Wear
 from .clock import Clock, Window
@@ -51,8 +51,8 @@ class Course(NamedTuple):
 
     clock: Clock
     resolution: float
-    rtol: Array
-    atol: Array  # (k, 1), or None to follow the state
+    rtol: Scalar
+    atol: Array | None  # (k, 1), or None to follow the state
     max_steps: int
     stops: Stops
     least_size: Array

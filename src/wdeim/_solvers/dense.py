@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import counting, like, namespace, to_host
 from .._backend.libraries import library_of
 from .._backend.members import put_along, repeat_while, take_along
-from .._backend.types import Array
+from .._backend.types import Array, Count, DType
 from .system import System, kept
 from .tableaux import Tableau, combine
 
@@ -46,7 +46,7 @@ class Outputs(NamedTuple):
 
     elapsed: Array
     keep_states: bool
-    dtype: Any
+    dtype: DType
 
     def start(self, system: System, a0: Array) -> tuple[Array, Array]:
         xp, count = namespace(a0), self.elapsed.shape[0]
@@ -59,7 +59,7 @@ class Outputs(NamedTuple):
         return first, second
 
     def write(
-        self, buffers: Any, tableau: Tableau, system: System, members: Array, span: Span, _: Any
+        self, buffers: Any, tableau: Tableau, system: System, members: Array, span: Span, _: object
     ) -> Any:
         xp, count = namespace(span.a), self.elapsed.shape[0]
         first, stop = (
@@ -73,7 +73,7 @@ class Outputs(NamedTuple):
                 return buffers
         polynomial = span.polynomial(tableau)
 
-        def write_block(_: Any, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        def write_block(_: Count, state: tuple[Array, Any]) -> tuple[Array, Any]:
             index = state[0] + counting(block, members)[:, None]
             due = xp.reshape(index < stop, (-1,))
             times = take_along(self.elapsed, xp.where(due, xp.reshape(index, (-1,)), 0), 0)

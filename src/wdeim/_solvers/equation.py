@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import eps, namespace
 from .._backend.linalg import identity, invert_each, largest_entries, times_each
 from .._backend.members import when_any
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray, Scalar
 from .system import System, add
 
 # A computed residual is uncertain by this many eps times the sizes of its terms.
@@ -22,9 +22,9 @@ class Equation(NamedTuple):
     """inertia·(z − known) = step·rhs(t, z), for a real system. An inertia of None is 1."""
 
     system: System
-    t: Any
+    t: Scalar
     known: Array
-    step: Any
+    step: Scalar
     inertia: Array | None = None
 
     def residual(self, z: Array) -> Array:
@@ -37,17 +37,17 @@ class Equation(NamedTuple):
 class Linearization(NamedTuple):
     """An equation near a point, for each member."""
 
-    inverse: Array  # of its Jacobian, (B, k, k)
-    singular: Array | None = None
+    inverse: MaybeArray  # of its Jacobian, (B, k, k)
+    singular: MaybeArray = None
     # The sum of the magnitudes of the terms in each row, (k, B).
-    terms: Array | None = None
+    terms: MaybeArray = None
     # How far each unknown moves if all those terms change by their own size. For an unknown that
     # is not coupled to larger ones this is about its own size, whatever the sizes of other fields.
-    reach: Array | None = None
+    reach: MaybeArray = None
     # The same without the nonlinear terms, which may be far smaller at the next point.
-    lasting_reach: Array | None = None
+    lasting_reach: MaybeArray = None
     # The size of the point.
-    size: Array | None = None
+    size: MaybeArray = None
 
 
 def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
@@ -98,7 +98,9 @@ def is_near_root(
     return asked & when_any(asked & probed & ~settled, probe, settled, wait=wait)
 
 
-def invert_shifted(system: System, step: Any, inertia: Array | None = None) -> tuple[Array, Array]:
+def invert_shifted(
+    system: System, step: Scalar, inertia: Array | None = None
+) -> tuple[Array, Array]:
     """(inertia·I − step·A)⁻¹ and whether it is singular; just one, if A is the same for all."""
     shifted = _shifted(system.matrices(), step, inertia)
     xp, inverse = namespace(shifted), invert_each(shifted)
@@ -106,7 +108,7 @@ def invert_shifted(system: System, step: Any, inertia: Array | None = None) -> t
     return inverse, _is_singular(xp.abs(inverse), magnitudes)
 
 
-def _shifted(matrices: Array, step: Any, inertia: Array) -> Array:
+def _shifted(matrices: Array, step: Scalar, inertia: Array | None) -> Array:
     shifted, shift = -_per_matrix(step) * matrices, identity(matrices.shape[-1], matrices)
     if inertia is not None:
         return shifted + _per_matrix(inertia) * shift
@@ -132,5 +134,5 @@ def scales(z: Array, reach: Array) -> Array:
     return xp.maximum(xp.abs(z), xp.minimum(reach, largest_entries(z)))
 
 
-def _per_matrix(x: Any) -> Any:
+def _per_matrix(x: Any) -> Scalar:
     return x[:, None, None] if getattr(x, "ndim", 0) else x

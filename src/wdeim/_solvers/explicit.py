@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.arrays import namespace
 from .._backend.linalg import plus_times, times_each
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
 from .equation import invert_shifted
 from .system import System, add
 from .tableaux import GAMMA
@@ -20,21 +20,27 @@ class Response(NamedTuple):
     effect: Array
 
 
+# The state and the slope of the step before, for a method that needs them.
+Memory: TypeAlias = tuple[Array, Array] | None
 # step(time, a, memory) gives the next state, a function for the Response, and the next memory.
 # time(c) is the time after the fraction c of the step.
-Step = Callable[[Callable[[float], Any], Array, Any], tuple[Array, Callable[[], Response], Any]]
+Step = Callable[
+    [Callable[[float], Scalar], Array, Any], tuple[Array, Callable[[], Response], Memory]
+]
 
 
 class Method(NamedTuple):
     # From the system and the step size to the step, and to who has a singular matrix.
-    prepare: Callable[[System, Any], tuple[Step, Array]]
+    prepare: Callable[[System, Scalar], tuple[Step, Array | None]]
     # Below this size of h·λ, a run of n steps amplifies no decaying mode by more than 2.
     harmless: Callable[[int], float]
-    first_memory: Callable[[System, Any, Any, Array], Any] = lambda system, t, h, a: None
+    first_memory: Callable[[System, Scalar, Scalar, Array], Memory] = lambda system, t, h, a: None
 
 
-def _rk4(system: System, h: Any) -> tuple[Step, None]:
-    def step(time: Callable[[float], Any], a: Array, memory: None) -> Any:
+def _rk4(system: System, h: Scalar) -> tuple[Step, None]:
+    def step(
+        time: Callable[[float], Scalar], a: Array, memory: None
+    ) -> tuple[Array, Callable[[], Response], Memory]:
         middle = time(0.5)
         k1 = system.rhs(time(0.0), a)
         k2 = system.rhs(middle, plus_times(a, h / 2, k1))
@@ -54,31 +60,35 @@ def _rk4(system: System, h: Any) -> tuple[Step, None]:
     return step, None
 
 
-def _euler(system: System, h: Any) -> tuple[Step, None]:
-    def step(time: Callable[[float], Any], a: Array, memory: tuple[Array, Array]) -> Any:
+def _euler(system: System, h: Scalar) -> tuple[Step, None]:
+    def step(
+        time: Callable[[float], Scalar], a: Array, memory: tuple[Array, Array]
+    ) -> tuple[Array, Callable[[], Response], Memory]:
         slope = system.rhs(time(0.0), a)
         return a + h * slope, lambda: Response(a - memory[0], h * (slope - memory[1])), (a, slope)
 
     return step, None
 
 
-def _neighbor(system: System, t: Any, h: Any, a: Array) -> tuple[Array, Array]:
+def _neighbor(system: System, t: Scalar, h: Scalar, a: Array) -> tuple[Array, Array]:
     """A state and its slope, for Euler's first step to compare with."""
     ahead = a + h * system.rhs(t, a)
     return ahead, system.rhs(t, ahead)
 
 
-def _semi_implicit(system: System, h: Any) -> tuple[Step, Array]:
+def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array]:
     """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
     inverses, singular = invert_shifted(system, GAMMA * h)
     delta = 1 - 1 / (2 * GAMMA)
 
-    def explicit(t: Any, a: Array) -> tuple[Array, Array]:
+    def explicit(t: Scalar, a: Array) -> tuple[Array, Array]:
         nonlinear = system.nonlinear_part(t, a)
         total = add(nonlinear, system.sources(t))
         return nonlinear, namespace(a).zeros_like(a) if total is None else h * total
 
-    def step(time: Callable[[float], Any], a: Array, memory: None) -> Any:
+    def step(
+        time: Callable[[float], Scalar], a: Array, memory: None
+    ) -> tuple[Array, Callable[[], Response], Memory]:
         before, first = explicit(time(0.0), a)
         known = a + GAMMA * first
         stage = times_each(inverses, known)

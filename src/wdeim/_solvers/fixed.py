@@ -10,7 +10,7 @@ from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import checkpoint, constant
 from .._backend.control import branch, for_loop, scan
 from .._backend.linalg import largest_entries
-from .._backend.types import Array
+from .._backend.types import Array, Count, MaybeArray, Scalar
 from .clock import Clock, Window, as_step, instant
 from .explicit import METHODS
 from .implicit import ImplicitStepper, first_memory
@@ -39,7 +39,7 @@ class _Watch(NamedTuple):
     status: Array
     own: Any
     suspicion: Suspicion | None
-    steps: Any
+    steps: Count
 
 
 def solve(
@@ -78,7 +78,7 @@ def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Step
     tableau = _TABLEAUX[plan.method]
     memory = first_memory(tableau, system, a0)
 
-    def stepper(size: Any) -> Any:
+    def stepper(size: Scalar) -> Any:
         step = ImplicitStepper(tableau, system, size, a0, plan.newton)
         if smooth:
             return lambda window, t, a, _: (step.smoothly(window, t, a, abs(constant(a0)))[0], None)
@@ -94,11 +94,11 @@ def _explicit(
     total = clock.gaps.shape[0] * plan.substeps
     harmless = method.harmless(max(total, FEWEST_STEPS))
 
-    def stepper(size: Any) -> Any:
+    def stepper(size: Scalar) -> Any:
         h = as_step(size, a0)
         advance, singular = method.prepare(system, h)
 
-        def step(window: Window, t: Any, a: Array, memory: Any) -> tuple[Array, Any]:
+        def step(window: Window, t: Scalar, a: Array, memory: Any) -> tuple[Array, Any]:
             status, own, suspicion, number = memory
             result, response, own = advance(lambda c: window.at(t + c * size), a, own)
             if watched:
@@ -126,7 +126,7 @@ def _explicit(
 
 def _march(
     plan: Plan, stepper: Stepper, clock: Clock, run: _Run, observe: Callable[[Array], Any]
-) -> tuple[_Run, tuple[Array, Array]]:
+) -> tuple[_Run, tuple[MaybeArray, MaybeArray]]:
     """The end of the run, and what is observed at each output time, as (B, n, T)."""
     xp, intervals = namespace(run.a), clock.gaps.shape[0]
     first = observe(run.a)
@@ -146,7 +146,7 @@ def _march(
                 Window.between(start, end, origin, plan.resolution),
             )
 
-            def one(i: Any, run: _Run) -> _Run:
+            def one(i: Count, run: _Run) -> _Run:
                 a, memory = step(window, start + i * size, run.a, run.memory)
                 # NaN reaches all rows in the next product, so one row tells.
                 well = (
@@ -177,7 +177,7 @@ def _repeat(step: Callable[[Any, _Run], _Run], steps: int, run: _Run) -> _Run:
     length = math.isqrt(steps)
     stretches, left = divmod(steps, length)
 
-    def stretch(first: Any, run: _Run, count: int = length) -> _Run:
+    def stretch(first: Count, run: _Run, count: int = length) -> _Run:
         return for_loop(count, lambda i, run: one(first + i, run), run, on=run.a)
 
     whole = checkpoint(lambda i, run: stretch(i * length, run), on=run.a)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._backend.autodiff import constant, implicit_root
 from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where, when_any
-from .._backend.types import Array
+from .._backend.types import Array, Count, MaybeArray, Scalar
 from . import chord
 from .chord import Kept, Wear
 from .clock import Window, as_step
@@ -19,7 +20,7 @@ from .equation import Equation, Linearization, invert_shifted, linearize, roundi
 from .newton import Newton
 from .status import Status, flag
 from .system import System
-from .tableaux import Stage, Tableau, combine, run_stages
+from .tableaux import Extra, Stage, Tableau, combine, run_stages
 
 # The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
@@ -36,15 +37,15 @@ _EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
 class Memory(NamedTuple):
     status: Array
     kept: Kept | None = None
-    allowed: Array | None = None
+    allowed: MaybeArray = None
     # How each stage differed from the one before it in the last steps, as a ring (4, stages, k, B).
-    history: Array | None = None
+    history: MaybeArray = None
     # The size of the last change, if the history would have predicted it; else 0. A prediction
     # that is poor could lead to another root.
-    smooth_change: Array | None = None
-    steps: Any = 0
+    smooth_change: MaybeArray = None
+    steps: Count = 0
     # The largest size of each unknown so far.
-    peak: Array | None = None
+    peak: MaybeArray = None
 
 
 class _Aids(NamedTuple):
@@ -59,7 +60,7 @@ class ImplicitStepper:
     """Steps of one size, a scalar or (B,), for a real system."""
 
     def __init__(
-        self, tableau: Tableau, system: System, size: Any, a: Array, newton: Newton
+        self, tableau: Tableau, system: System, size: Scalar, a: Array, newton: Newton
     ) -> None:
         self.tableau, self.system, self.size, self.newton = tableau, system, size, newton
         self.h = as_step(size, a)
@@ -71,7 +72,7 @@ class ImplicitStepper:
             turns = [np.roll(_EXTRAPOLATION, n) for n in range(len(_EXTRAPOLATION))]
             self._weights = like(np.array(turns), a)
 
-    def __call__(self, window: Window, t: Any, a: Array, memory: Memory) -> tuple[Array, Memory]:
+    def __call__(self, window: Window, t: Scalar, a: Array, memory: Memory) -> tuple[Array, Memory]:
         xp = namespace(a)
         status, kept, allowed, history, smooth_change, steps, peak = memory
         if kept is None:
@@ -97,7 +98,9 @@ class ImplicitStepper:
         leaps = xp.where(smooth_change > 0, expected, 0.0)
         aids = _Aids(kept.at.inverse, allowed, peak)
 
-        def solve(equation: Equation, stage: Stage, extra: tuple[Array, Wear, Array]) -> Any:
+        def solve(
+            equation: Equation, stage: Stage, extra: tuple[Array, Wear, Array]
+        ) -> tuple[Array, Any]:
             status, wear, history = extra
             guess = stage.previous + leaps[stage.number, ...]
             z, status, trouble = self._solve(equation, stage._replace(guess=guess), aids, status)
@@ -112,8 +115,8 @@ class ImplicitStepper:
         return a, Memory(status, Kept(kept.at, wear), allowed, history, change, steps + 1, peak)
 
     def smoothly(
-        self, window: Window, t: Any, a: Array, earlier: Array, carried: Array | None = None
-    ) -> Any:
+        self, window: Window, t: Scalar, a: Array, earlier: Array, carried: Array | None = None
+    ) -> tuple[Array, Array]:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
         if self.system.is_linear:
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
@@ -131,13 +134,19 @@ class ImplicitStepper:
 
         return self._stages(solve, window, t, a, carried, None)[:2]
 
-    def _at_start(self, window: Window, t: Any, a: Array) -> Equation:
+    def _at_start(self, window: Window, t: Scalar, a: Array) -> Equation:
         return Equation(self.system, window.at(t + self.size / 2), a, self.step)
 
     def _stages(
-        self, solve: Any, window: Window, t: Any, a: Array, carried: Any, extra: Any
-    ) -> Any:
-        def with_slope(stage: Stage, extra: Any) -> tuple[Array, Array, Any]:
+        self,
+        solve: Callable[[Equation, Stage, Extra], tuple[Array, Extra]],
+        window: Window,
+        t: Scalar,
+        a: Array,
+        carried: Array | None,
+        extra: Extra,
+    ) -> tuple[Array, Array, Extra]:
+        def with_slope(stage: Stage, extra: Extra) -> tuple[Array, Array, Extra]:
             equation = Equation(self.system, window.at(stage.time), stage.known, self.step)
             z, extra = solve(equation, stage, extra)
             return z, stage_slope(equation, z), extra

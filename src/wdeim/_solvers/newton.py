@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import eps, filled, namespace
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import choose, repeat_while, update_where, when_any
-from .._backend.types import Array
+from .._backend.types import Array, Condition, Count
 from .equation import Equation, Linearization, is_near_root, linearize, rounding, scales
 from .status import Status, flag
 
@@ -36,7 +36,12 @@ class Newton(NamedTuple):
         return self.tolerance or eps(z) ** 0.5
 
     def solve(
-        self, equation: Equation, guess: Array, *, hurried: Any = False, earlier: Array | None = None
+        self,
+        equation: Equation,
+        guess: Array,
+        *,
+        hurried: Condition = False,
+        earlier: Array | None = None,
     ) -> tuple[Array, Array]:
         """The roots (k, B), or for members that fail the last iterate, and the status (B,).
 
@@ -61,7 +66,7 @@ class Newton(NamedTuple):
             status,
         )
 
-        def iterate(count: Any, state: _State) -> _State:
+        def iterate(count: Count, state: _State) -> _State:
             return update_where(
                 state.active,
                 lambda state, given: self._iterate(state, *given, count, count == limit - 1),
@@ -74,7 +79,13 @@ class Newton(NamedTuple):
         return state.z, state.status
 
     def _iterate(
-        self, state: _State, equation: Equation, guess: Array, earlier: Array, count: Any, last: Any
+        self,
+        state: _State,
+        equation: Equation,
+        guess: Array,
+        earlier: Array | None,
+        count: Count,
+        last: Condition,
     ) -> _State:
         z, residual, peak, damping, _, by_updates, status = state
         xp, at = namespace(z), linearize(equation, z)
@@ -122,8 +133,8 @@ class Newton(NamedTuple):
         state: _State,
         step: _Step,
         guess: Array,
-        earlier: Array,
-        last: Any,
+        earlier: Array | None,
+        last: Condition,
     ) -> Array:
         xp, tolerance, stalled = namespace(guess), self.relative(guess), last | ~step.better
         # When no iteration is left, the next update may stand in for this one. And rounding inside

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from .._backend.callbacks import Caller
 from .._backend.tiles import Spread
@@ -11,17 +11,22 @@ from .._backend.types import Array
 from .newton import Newton
 from .system import System
 
-FIXED_METHODS = ("rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler")
-CONTROLLED_METHODS = ("auto", "dopri5", "esdirk5")
+FixedMethod: TypeAlias = Literal[
+    "rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler"
+]
+ControlledMethod: TypeAlias = Literal["auto", "dopri5", "esdirk5"]
+FIXED_METHODS, CONTROLLED_METHODS = get_args(FixedMethod), get_args(ControlledMethod)
 NEWTON_METHODS = ("implicit_euler", "sdirk2", "steady")
 
 
 class Plan(NamedTuple):
     # bind(model, mu, call, exact) is the system of the members mu (d, B). Unless `exact`, it takes
     # its Jacobians by differences even on JAX, and so accepts functions that have no derivative.
-    bind: Callable[[Any, Array, Caller, bool], System]
+    bind: Callable[[Any, Array | None, Caller, bool], System]
     # The height of the tallest array in a right-hand side.
     entries_per_member: int
+    # The entries of the slopes from which a Jacobian is formed.
+    slopes_per_member: int
     method: str  # one of the above, or "steady"
     keep_states: bool
     newton: Newton = Newton()

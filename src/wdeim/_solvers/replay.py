@@ -6,12 +6,13 @@ second takes these steps again as constants, without the rejected ones.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 from .._backend.arrays import filled, namespace
 from .._backend.autodiff import constant, counted_loop
 from .._backend.members import put_along
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .adaptive import TABLEAUX, Tolerances, march, plot_course
 from .clock import Clock
 from .control import Course, Members, at_start, explicit_step
@@ -22,6 +23,9 @@ from .status import Outcome
 from .system import System, as_real, kept, real_view
 from .tableaux import Tableau
 
+# The state, its time, the last stop, and what has been observed.
+_Run: TypeAlias = tuple[Array, Array, Array, tuple[Array, ...]]
+
 
 def solve(
     plan: Plan,
@@ -30,13 +34,13 @@ def solve(
     clock: Clock,
     tolerances: Tolerances,
     a0: Array,
-    jumps: Array,
+    jumps: Array | None,
 ) -> Outcome:
     """The values of `adaptive.solve`, differentiably. `frozen` is the system as a constant."""
     xp, dtype, batch = namespace(a0), a0.dtype, a0.shape[1]
     system, frozen, a0 = real_view(system, a0), real_view(frozen, a0), as_real(a0)
 
-    def observe(states: Array) -> tuple[Array, ...]:
+    def observe(states: Array) -> tuple[MaybeArray, ...]:
         """(k, T, B) to what is kept, (n, T, B)."""
         values = kept(system, xp.reshape(states, (a0.shape[0], -1)), plan.keep_states, dtype)
         return tuple(x if x is None else xp.reshape(x, (-1, *states.shape[1:])) for x in values)
@@ -90,11 +94,9 @@ def _repeater(
     course: Course,
     ends: Array,
     earlier: Array,
-    observe: Any,
-) -> Any:
-    def step(
-        number: Array, run: tuple[Array, Array, Array, Any]
-    ) -> tuple[Array, Array, Array, Any]:
+    observe: Callable[[Array], tuple[Array, ...]],
+) -> Callable[[Array, _Run], _Run]:
+    def step(number: Array, run: _Run) -> _Run:
         a, t, since, history = run
         xp, end = namespace(a), ends[number + 1]
         until = course.stops.after(t, course.clock, course.resolution)

@@ -14,7 +14,7 @@ from .._backend.arrays import eps, filled, like, namespace
 from .._backend.control import for_loop
 from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
-from .._backend.types import Array
+from .._backend.types import Array, Condition, Count, MaybeArray, Scalar
 from .explicit import Method, Response
 from .system import System, add, as_real, real_view
 
@@ -63,7 +63,14 @@ class Suspicion(NamedTuple):
         return cls(zero, t, _Sighting(zero, zero, a, t, zero, no), never, no)
 
     def after(
-        self, response: Response, t: Any, h: Any, a: Array, harmless: float, steps: Any, shows: Any
+        self,
+        response: Response,
+        t: Scalar,
+        h: Scalar,
+        a: Array,
+        harmless: float,
+        steps: Count,
+        shows: Condition,
     ) -> Suspicion:
         """With the response of one more step, which stands for a number of `steps`."""
         xp, (cause, effect) = namespace(a), map(squared_lengths, response)
@@ -102,11 +109,12 @@ class Suspicion(NamedTuple):
             lambda _, given: _is_unstable(method, *given),
             overflowed,
             (system, self.strongest, self.exposure),
+            bulk=self.strongest.state.shape[0],
         )
         return unstable, xp.where(finite, self.since, self.violent_since)
 
 
-def watched_steps(number: Any, total: int, substeps: int) -> tuple[Any, Any]:
+def watched_steps(number: Count, total: int, substeps: int) -> tuple[Any, Any]:
     """How many steps this one stands for, or 0 if it is not watched; and if an output is near."""
     early, to_go = number < FEWEST_STEPS, substeps - 1 - number % substeps
     due = early | (number == total - 1) | (number % _STRIDE == 0)
@@ -116,17 +124,17 @@ def watched_steps(number: Any, total: int, substeps: int) -> tuple[Any, Any]:
 class _Frozen:
     """The linear system that a step sees, with time in units of the step. States are matrices."""
 
-    def __init__(self, linear: Array, jacobian: Array) -> None:
+    def __init__(self, linear: Array, jacobian: MaybeArray) -> None:
         self._linear, self._jacobian = linear, jacobian
         self.total = add(linear, jacobian)
 
-    def rhs(self, t: Any, a: Array) -> Array:
+    def rhs(self, t: Scalar, a: Array) -> Array:
         return self.total @ a
 
-    def nonlinear_part(self, t: Any, a: Array) -> Array:
+    def nonlinear_part(self, t: Scalar, a: Array) -> Array:
         return self._jacobian @ a
 
-    def sources(self, t: Any) -> None:
+    def sources(self, t: Scalar) -> None:
         return None
 
     def matrices(self) -> Array:
@@ -159,7 +167,7 @@ def _log_radius(matrices: Array) -> Array:
     xp = namespace(matrices)
     tiny = float(xp.finfo(matrices.dtype).smallest_normal)
 
-    def square(_: Any, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def square(_: Count, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         power, total, weight = state
         size = xp.max(xp.abs(power), axis=(1, 2)) + tiny
         power = power / size[:, None, None]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import namespace
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 
 
 class Status(enum.IntEnum):
@@ -39,10 +39,10 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """What a solver returns for a tile. The values of members that failed mean nothing."""
 
-    states: Array  # (B, k, T) or None
-    outputs: Array  # (B, o, T) or None
-    status: Array  # (B,)
-    time: Any  # (B,): the last time that a member reached in good health
+    states: MaybeArray  # (B, k, T) or None
+    outputs: MaybeArray  # (B, o, T) or None
+    status: MaybeArray  # (B,)
+    time: MaybeArray  # (B,): the last time that a member reached in good health
     steps: Array | None = None
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import implicit_root
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
-from .._backend.types import Array
+from .._backend.types import Array, Count, Scalar
 from .clock import Clock, instant
 from .equation import Equation, invert_shifted
 from .newton import Newton
@@ -48,7 +48,7 @@ def solve(
     return Outcome(states, outputs, status, place(clock.times, guess))
 
 
-def _solve_linear(system: System, t: Any, guess: Array) -> tuple[Array, Array]:
+def _solve_linear(system: System, t: Scalar, guess: Array) -> tuple[Array, Array]:
     xp, sources = namespace(guess), system.sources(t)
     inverse, singular = invert_shifted(system, 1.0, filled(1, 0.0, guess))
     z = times_each(inverse, xp.zeros_like(guess) + (0.0 if sources is None else sources))
@@ -56,13 +56,13 @@ def _solve_linear(system: System, t: Any, guess: Array) -> tuple[Array, Array]:
     return z, flag(status, ~xp.isfinite(largest_entries(z)), Status.NOT_FINITE)
 
 
-def _search(system: System, t: Any, guess: Array, newton: Newton) -> tuple[Array, Array]:
+def _search(system: System, t: Scalar, guess: Array, newton: Newton) -> tuple[Array, Array]:
     """Implicit Euler steps that grow as long as they succeed follow the model to its rest."""
     xp, batch = namespace(guess), guess.shape[1]
     if newton.iterations is not None:
         return newton.solve(Equation(system, t, guess, 1.0, filled(batch, 0.0, guess)), guess)
 
-    def attempt(count: Any, walk: _Walk, system: System) -> _Walk:
+    def attempt(count: Count, walk: _Walk, system: System) -> _Walk:
         steady = walk.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
         equation = Equation(system, t, walk.z, 1.0, xp.where(steady, 0.0, walk.inertia))
         z, status = newton.solve(equation, walk.z, hurried=count > 0)
@@ -77,7 +77,7 @@ def _search(system: System, t: Any, guess: Array, newton: Newton) -> tuple[Array
             (status != 0) & (status != int(Status.NOT_FINITE)),
         )
 
-    def for_the_searching(count: Any, walk: _Walk) -> _Walk:
+    def for_the_searching(count: Count, walk: _Walk) -> _Walk:
         return update_where(walk.searching, lambda *x: attempt(count, *x), walk, system)
 
     # The first step would change the state by its own size, at the present speed.

@@ -28,8 +28,8 @@ _JUMP_FACTOR = 100
 class Stops(NamedTuple):
     """Times since the start, (n, B or 1), in no order. Either may be None."""
 
-    named: Array
-    found: Array
+    named: Array | None
+    found: Array | None
 
     def after(self, t: Array, clock: Clock, resolution: float) -> Array:
         """The next stop of each member, or the end."""

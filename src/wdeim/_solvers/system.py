@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 from .._backend.arrays import is_complex, namespace
-from .._backend.types import Array
+from .._backend.types import Array, DType, MaybeArray, Scalar
 
 
 class System(Protocol):
@@ -24,13 +24,13 @@ class System(Protocol):
 
     def select(self, members: Array) -> Self: ...
 
-    def rhs(self, t: Any, a: Array) -> Array:
+    def rhs(self, t: Scalar, a: Array) -> Array:
         """a′, as a new array of the shape and type of a."""
 
-    def nonlinear_part(self, t: Any, a: Array) -> Array:
+    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
         """f, or None."""
 
-    def sources(self, t: Any) -> Array:
+    def sources(self, t: Scalar) -> MaybeArray:
         """b, or None."""
 
     def matrices(self) -> Array:
@@ -39,33 +39,33 @@ class System(Protocol):
     def magnitudes(self) -> Array:
         """The sum of the magnitudes of the terms of A, on which its rounding error depends."""
 
-    def term_sizes(self, t: Any, a: Array) -> Array:
+    def term_sizes(self, t: Scalar, a: Array) -> Array:
         """Likewise for f + b."""
 
-    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
         """The derivative of `as_real(f)` with respect to `as_real(a)`, or None."""
 
-    def outputs(self, a: Array) -> Array:
+    def outputs(self, a: Array) -> MaybeArray:
         """What is observed of the states, or None."""
 
 
 class _RealView:
     """A complex system as a real one of twice the size: |a|²a has no complex derivative."""
 
-    def __init__(self, system: System, dtype: Any) -> None:
+    def __init__(self, system: System, dtype: DType) -> None:
         self._system, self._dtype = system, dtype
         self.is_linear, self.typical_size = system.is_linear, system.typical_size
 
     def select(self, members: Array) -> _RealView:
         return _RealView(self._system.select(members), self._dtype)
 
-    def rhs(self, t: Any, a: Array) -> Array:
+    def rhs(self, t: Scalar, a: Array) -> Array:
         return self._real(self._system.rhs(t, from_real(a, self._dtype)))
 
-    def nonlinear_part(self, t: Any, a: Array) -> Array:
+    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
         return self._real(self._system.nonlinear_part(t, from_real(a, self._dtype)))
 
-    def sources(self, t: Any) -> Array:
+    def sources(self, t: Scalar) -> MaybeArray:
         return self._real(self._system.sources(t))
 
     def matrices(self) -> Array:
@@ -75,16 +75,16 @@ class _RealView:
         magnitudes = self._system.magnitudes()
         return namespace(magnitudes).tile(magnitudes, (1, 2, 2))
 
-    def term_sizes(self, t: Any, a: Array) -> Array:
+    def term_sizes(self, t: Scalar, a: Array) -> Array:
         return namespace(a).tile(self._system.term_sizes(t, from_real(a, self._dtype)), (2, 1))
 
-    def nonlinear_jacobian(self, t: Any, a: Array) -> Array:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
         return self._system.nonlinear_jacobian(t, from_real(a, self._dtype))
 
-    def outputs(self, a: Array) -> Array:
+    def outputs(self, a: Array) -> MaybeArray:
         return self._system.outputs(from_real(a, self._dtype))
 
-    def _real(self, x: Array) -> Array:
+    def _real(self, x: Array | None) -> MaybeArray:
         return None if x is None else as_real(namespace(x).astype(x, self._dtype))
 
 
@@ -99,7 +99,7 @@ def as_real(x: Array, axis: int = 0) -> Array:
     return xp.concat([xp.real(x), xp.imag(x)], axis=axis) if is_complex(x) else x
 
 
-def from_real(x: Array, dtype: Any) -> Array:
+def from_real(x: Array, dtype: DType) -> Array:
     """The reverse of `as_real`, for an original of the given type."""
     if x.dtype == dtype:
         return x
@@ -107,7 +107,7 @@ def from_real(x: Array, dtype: Any) -> Array:
     return xp.astype(x[:half, ...], dtype) + 1j * xp.astype(x[half:, ...], dtype)
 
 
-def real_matrices(matrices: Array, dtype: Any) -> Array:
+def real_matrices(matrices: Array, dtype: DType) -> Array:
     """Complex-linear maps (..., n, k) as they act on `as_real` of vectors of a complex type."""
     xp = namespace(matrices)
     matrices = xp.astype(matrices, dtype)
@@ -115,11 +115,13 @@ def real_matrices(matrices: Array, dtype: Any) -> Array:
     return xp.concat([xp.concat([re, -im], axis=-1), xp.concat([im, re], axis=-1)], axis=-2)
 
 
-def add(first: Array, second: Array) -> Array:
+def add(first: Array | None, second: Array | None) -> MaybeArray:
     """A sum in which None is zero."""
     return second if first is None else first if second is None else first + second
 
 
-def kept(system: System, a: Array, keep_states: bool, dtype: Any) -> tuple[Array, Array]:
+def kept(
+    system: System, a: Array, keep_states: bool, dtype: DType
+) -> tuple[MaybeArray, MaybeArray]:
     """The states and outputs that a solve returns; either may be None."""
     return from_real(a, dtype) if keep_states else None, system.outputs(a)

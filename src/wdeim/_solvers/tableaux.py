@@ -13,7 +13,7 @@ from .._backend.arrays import filled, like, namespace
 from .._backend.control import for_loop, put
 from .._backend.libraries import library_of
 from .._backend.linalg import plus_times
-from .._backend.types import Array
+from .._backend.types import Array, Count, HostArray, MaybeArray, Scalar
 
 Extra = TypeVar("Extra")
 
@@ -136,8 +136,8 @@ ESDIRK5 = Tableau(
 class Stage(NamedTuple):
     """What is known of a stage before it is solved."""
 
-    number: Any
-    time: Any
+    number: Count
+    time: Scalar
     known: Array  # the part of z that earlier slopes give
     guess: Array  # z, predicted from them if a slope is carried over
     previous: Array  # z of the stage before, or the state
@@ -148,8 +148,8 @@ def run_stages(
     solve: Callable[[Stage, Extra], tuple[Array, Array, Extra]],
     start: tuple[Any, Any],
     a: Array,
-    h: Any,
-    carried: Array,
+    h: Scalar,
+    carried: MaybeArray,
     extra: Extra,
 ) -> tuple[Array, Array, Extra]:
     """The last stage, all slopes (s, k, B), and the `extra` that `solve` hands on.
@@ -164,7 +164,7 @@ def run_stages(
     slopes = filled((len(tableau.nodes), *a.shape), 0.0, a)
     slopes = put(slopes, (0, ...), carried) if tableau.carried else slopes
 
-    def stage(i: Any, state: tuple[Array, Array, Extra]) -> tuple[Array, Array, Extra]:
+    def stage(i: Count, state: tuple[Array, Array, Extra]) -> tuple[Array, Array, Extra]:
         z, slopes, extra = state
         # A compiled loop has one shape for all stages. The slopes that are still to come are zero.
         count = len(tableau.nodes) if staged else tableau.carried + i
@@ -181,7 +181,7 @@ def run_stages(
     return for_loop(len(tableau.rows), stage, (a, slopes, extra), on=a)
 
 
-def combine(weights: Any, slopes: Array) -> Array:
+def combine(weights: Array | tuple[float, ...], slopes: Array) -> Array:
     """Σⱼ weights[j]·slopes[j]."""
     xp = namespace(slopes)
     if isinstance(weights, tuple):
@@ -190,7 +190,7 @@ def combine(weights: Any, slopes: Array) -> Array:
 
 
 @functools.cache
-def _weights(tableau: Tableau) -> Array:
+def _weights(tableau: Tableau) -> HostArray:
     """(2, stages, slopes): for the known part of each stage, and for its prediction."""
     nodes, weights = tableau.nodes, np.zeros((2, len(tableau.rows), len(tableau.nodes)))
     for i, row in enumerate(tableau.rows):

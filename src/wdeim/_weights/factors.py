@@ -25,7 +25,7 @@ from .._backend.linalg import adjoint, cholesky, real, solve_triangular
 from .._backend.places.blocks import Combine, Kernel, reduced
 from .._backend.rows import Rows, inner, rows_of, take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import Array, HostArray, Sparse
 from .validation import singular
 
 # Pivots of the equilibrated weight below this many eps are rounding errors of a zero.
@@ -39,7 +39,7 @@ class Functionals(NamedTuple):
     values: Array
 
     @classmethod
-    def from_rows(cls, rows: Any) -> Functionals:
+    def from_rows(cls, rows: Sparse) -> Functionals:
         """From a few dense or sparse rows. Traced ones are taken to read everything."""
         if scipy.sparse.issparse(rows):
             support = np.unique(rows.indices[rows.data != 0]).astype(np.int64)
@@ -66,7 +66,7 @@ class DenseFactor(NamedTuple):
     def functionals(self, indices: Array) -> Functionals:
         return Functionals.from_rows(take_rows(self.upper, indices))
 
-    def support_sizes(self, limits: Array) -> Array:
+    def support_sizes(self, limits: HostArray) -> HostArray:
         """Entries in each row of Lᴴ above the limits, of which there is one per column."""
         xp = namespace(self.upper)
         return to_host(xp.count_nonzero(xp.abs(self.upper) > like(limits, self.upper), axis=1))
@@ -89,7 +89,7 @@ class SparseFactor(NamedTuple):
         chosen = xp.where(xp.arange(self.upper.host.shape[0])[:, None] == indices, 1.0, 0.0)
         return Functionals.from_rows((SparseMatrix(self.upper.host.T) @ chosen).T)
 
-    def support_sizes(self, limits: Array) -> Array:
+    def support_sizes(self, limits: HostArray) -> HostArray:
         upper = self.upper.host
         above = np.concatenate([[0], np.cumsum(abs(upper.data) > limits[upper.indices])])
         return np.diff(above[upper.indptr])
@@ -115,7 +115,7 @@ def dense_cholesky(matrix: Array) -> DenseFactor:
     return DenseFactor(upper, solve)
 
 
-def sparse_cholesky(matrix: Any) -> SparseFactor:
+def sparse_cholesky(matrix: Sparse) -> SparseFactor:
     """Cholesky factor in minimum-degree order, from SuperLU without row exchanges."""
     roots = np.sqrt(matrix.diagonal().real.astype(np.float64))
     if not roots.all():
@@ -151,7 +151,7 @@ def given_dense_factor(lower: Array) -> DenseFactor:
     return DenseFactor(adjoint(lower), solve)
 
 
-def given_sparse_factor(lower: Any) -> SparseFactor:
+def given_sparse_factor(lower: Sparse) -> SparseFactor:
     solver = functools.cache(lambda: _SparseLU(lower))
     upper = SparseMatrix(lower.conj().T.tocsr())
     return SparseFactor(upper, lambda x: solver().solve(solver().solve(to_host(x)), "H"))
@@ -160,7 +160,7 @@ def given_sparse_factor(lower: Any) -> SparseFactor:
 class _SparseLU:
     """SuperLU in double precision, for real and complex right sides."""
 
-    def __init__(self, matrix: Any, **options: Any) -> None:
+    def __init__(self, matrix: Sparse, **options: Any) -> None:
         self._dtype = np.promote_types(matrix.dtype, np.float64)
         try:
             self.factors = scipy.sparse.linalg.splu(matrix.astype(self._dtype).tocsc(), **options)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,15 +13,19 @@ from .._backend.arrays import common, like, namespace, to_host
 from .._backend.entrance import entrance
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, HostArray, Indices, MatrixLike
 from .._checks import as_array, as_count, as_indices, as_matrix, require_finite
 from .forms import DenseForm, DiagonalForm, Form, SparseForm
-from .weight import Weight, column_norms, form_of, wrap
+from .weight import Weight, WeightLike, column_norms, form_of, wrap
+
+Field: TypeAlias = int | slice | Indices
+# Names may be of any kind.
+Fields: TypeAlias = Sequence[Field] | Mapping[Any, Field]
 
 
 @entrance
 def balance_fields(
-    snapshots: Any, fields: Any, weight: Any = None, *, center: bool = False
+    snapshots: MatrixLike, fields: Fields, weight: WeightLike | None = None, *, center: bool = False
 ) -> Weight:
     """A weight in which each stacked field has a root-mean-square norm of 1 over the snapshots.
 
@@ -62,14 +66,16 @@ def balance_fields(
     if isinstance(form, SparseForm):
         matrix = (form.matrix.host * scales * scales[:, None]).tocsr()
         return wrap(SparseForm(form.size, SparseMatrix(matrix)))
-    scales = like(scales, data)
+    factors = like(scales, data)
     if isinstance(form, DenseForm):
-        return wrap(DenseForm(form.size, like(form.matrix, data) * (scales * scales[:, None])))
-    return wrap(DiagonalForm(form.size, like(form.diagonal(data), data) * scales**2))
+        return wrap(DenseForm(form.size, like(form.matrix, data) * (factors * factors[:, None])))
+    return wrap(DiagonalForm(form.size, like(form.diagonal(data), data) * factors**2))
 
 
 @entrance
-def field_errors(exact: Any, approximate: Any, fields: Any, weight: Any = None) -> dict[Any, Array]:
+def field_errors(
+    exact: ArrayLike, approximate: ArrayLike, fields: Fields, weight: WeightLike | None = None
+) -> dict[Any, Array]:
     """The relative W-norm error of each field, for each column.
 
     Args:
@@ -114,7 +120,7 @@ def _field_norms(form: Form, x: Array, members: Array) -> Array:
     return column_norms(form, x * like(mask if x.ndim == 1 else mask[:, None], x))
 
 
-def _field_rows(fields: Any, size: int) -> dict[Any, Array]:
+def _field_rows(fields: Fields, size: int) -> dict[Hashable, HostArray]:
     if not isinstance(fields, Mapping | list | tuple):
         raise TypeError(f"fields must be a list or dict of sizes or rows, got {fields!r}")
     rows, start = {}, 0
@@ -133,7 +139,7 @@ def _field_rows(fields: Any, size: int) -> dict[Any, Array]:
     return rows
 
 
-def _stacked_form(weight: Any, rows: dict[Any, Array], size: int) -> Form:
+def _stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], size: int) -> Form:
     """The weight of the whole stack, repeating that of a single field if need be."""
     form = form_of(None if weight is None else Weight(weight), size)
     if not isinstance(form, DiagonalForm | DenseForm | SparseForm):

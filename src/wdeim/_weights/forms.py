@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -35,7 +35,7 @@ from .._backend.places.blocks import TALL_ENOUGH
 from .._backend.records import Record, arrays_in, static
 from .._backend.rows import Rows, inner, rows_of, scale_rows, take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import AnyArray, Array, HostArray, MaybeArray, Scalar
 from .._kernels.tall_qr import block_gram, merge_r_factors
 from .factors import (
     DenseFactor,
@@ -52,6 +52,9 @@ from .validation import indefinite
 _GRAM_ROWS_PER_COLUMN = 16
 
 
+Value = TypeVar("Value")
+
+
 class Form(Record):
     """A Hermitian positive semidefinite (m, m) matrix W. All operands are matrices."""
 
@@ -65,18 +68,18 @@ class Form(Record):
         """W x."""
         raise NotImplementedError
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         raise NotImplementedError
 
     def factor(self) -> DenseFactor | SparseFactor:
         raise NotImplementedError
 
-    def scales(self, reference: Array) -> Array:
+    def scales(self, reference: Array) -> MaybeArray:
         """Δ = √diag(W) beside `reference`; None stands for ones."""
         diagonal = self.diagonal(reference)
         return like(namespace(diagonal).sqrt(diagonal), reference)
 
-    def rough_scales(self, reference: Array) -> Array:
+    def rough_scales(self, reference: Array) -> MaybeArray:
         """Δ, or where that is expensive, a stand-in of the right size."""
         return self.scales(reference)
 
@@ -114,24 +117,24 @@ class Form(Record):
         support, values = functionals
         return values @ small(take_rows(self.representers(functionals, reference), support))
 
-    def condition(self, reference: Array, *, equilibrated: bool) -> Array:
+    def condition(self, reference: Array, *, equilibrated: bool) -> Scalar:
         """κ₂(W) or κ₂(Δ⁻¹WΔ⁻¹), by Lanczos on the matrix and on its inverse."""
 
         def compute() -> float:
             scales = to_host((self.scales if equilibrated else self.rough_scales)(reference))
             scales = scales[:, None] if equilibrated else scales.max()
 
-            def inverse(x: Array) -> Array:
+            def inverse(x: HostArray) -> HostArray:
                 return scales * to_host(self.solve(scales * x, reference))
 
-            def forward(x: Array) -> Array:
+            def forward(x: HostArray) -> HostArray:
                 return to_host(self.apply(like(x / scales, reference))) / scales
 
             return _largest_eigenvalue(inverse, self.size) * _largest_eigenvalue(forward, self.size)
 
         return self._remembered(("condition", equilibrated), compute)
 
-    def _remembered(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def _remembered(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Compute once. The memory is not part of the pytree, so it cannot outlive a change."""
         memory = self.__dict__.setdefault("_memory", {})
         if key in memory:
@@ -153,7 +156,7 @@ class Form(Record):
 class DiagonalForm(Form):
     """A diagonal weight; without values, the identity. Rows of weight zero are ignored."""
 
-    values: Array | None = None
+    values: MaybeArray = None
 
     kind = "diagonal"
     is_diagonal = True
@@ -162,10 +165,10 @@ class DiagonalForm(Form):
     def apply(self, x: Array) -> Array:
         return scale_rows(x, self.values)
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         return np.ones(self.size) if self.values is None else self.values
 
-    def scales(self, reference: Array) -> Array:
+    def scales(self, reference: Array) -> MaybeArray:
         return None if self.values is None else super().scales(reference)
 
     def gram(self, x: Rows) -> Array:
@@ -184,7 +187,7 @@ class DiagonalForm(Form):
             return values @ adjoint(values)
         return (values * _reciprocal(small(take_rows(self.values, support)))) @ adjoint(values)
 
-    def condition(self, reference: Array, *, equilibrated: bool) -> Array:
+    def condition(self, reference: Array, *, equilibrated: bool) -> Scalar:
         if equilibrated or self.values is None:
             return 1.0
         xp = namespace(self.values)
@@ -199,7 +202,7 @@ class DenseForm(Form):
     def apply(self, x: Array) -> Array:
         return self._beside(self.matrix, x) @ x
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         return real(namespace(self.matrix).linalg.diagonal(self.matrix))
 
     def factor(self) -> DenseFactor:
@@ -215,7 +218,7 @@ class SparseForm(Form):
     def apply(self, x: Array) -> Array:
         return rows_of(x).sparse_times(self.matrix)
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         return self._remembered("diagonal", lambda: self.matrix.host.diagonal().real)
 
     def factor(self) -> SparseFactor:
@@ -249,7 +252,7 @@ class DenseFactorForm(_GivenFactorForm):
         lower = self._beside(self.matrix, x)
         return lower @ (adjoint(lower) @ x)
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         return squared_row_norms(self.matrix)
 
     def factor(self) -> DenseFactor:
@@ -264,7 +267,7 @@ class SparseFactorForm(_GivenFactorForm):
     def apply(self, x: Array) -> Array:
         return rows_of(self.factor().adjoint_times(x)).sparse_times(self.matrix)
 
-    def diagonal(self, reference: Array) -> Array:
+    def diagonal(self, reference: Array) -> AnyArray:
         return abs(self.matrix.host).power(2).sum(axis=1)
 
     def factor(self) -> SparseFactor:
@@ -276,7 +279,7 @@ def _reciprocal(values: Array) -> Array:
     return xp.where(values > 0, 1 / xp.where(values > 0, values, 1.0), 0.0)
 
 
-def _largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+def _largest_eigenvalue(apply: Callable[[HostArray], HostArray], size: int) -> float:
     if size <= 64:
         return float(np.linalg.eigvalsh(apply(np.eye(size)))[-1])
     start = apply(np.random.default_rng(0).normal(size=(size, 1)))[:, 0]

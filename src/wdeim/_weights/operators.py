@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from .._backend.arrays import eps, is_traced, known, like, namespace, small, to_host
 from .._backend.linalg import adjoint, real
 from .._backend.records import static
-from .._backend.types import Array
+from .._backend.types import Array, HostArray
 from .._checks import require_finite
 from .forms import Form
 from .validation import checked_diagonal, indefinite, singular
@@ -21,7 +21,7 @@ _PROBED_SIZE = 20_000
 
 
 class OperatorForm(Form):
-    multiply: Callable[[Array], Array] = static()
+    multiply: Callable[[Array], Any] = static()
     given_diagonal: Array | None = None
 
     kind = "operator"
@@ -82,7 +82,7 @@ class OperatorForm(Form):
         x = to_host(x)
         scales = to_host(self.rough_scales(reference))
 
-        def equilibrated(y: Array) -> Array:
+        def equilibrated(y: HostArray) -> HostArray:
             return to_host(self.apply(like((y / scales)[:, None], reference)))[:, 0] / scales
 
         dtype = np.result_type(x.dtype, equilibrated(scales).dtype)

@@ -10,7 +10,7 @@ import scipy.sparse
 from .._backend.arrays import eps, is_complex, is_traced, known, namespace, to_host
 from .._backend.control import fused
 from .._backend.linalg import adjoint, hermitian_part, real
-from .._backend.types import Array
+from .._backend.types import Array, Sparse
 from .._checks import require_finite, require_finite_entries
 
 _TOO_LARGE = "an entry exceeds the geometric mean of its two diagonal entries"
@@ -53,7 +53,7 @@ def checked_diagonal(values: Array) -> Array:
     return values
 
 
-def checked_sparse(matrix: Any) -> Any:
+def checked_sparse(matrix: Sparse) -> Any:
     """A CSR weight, made exactly Hermitian."""
     require_finite_entries(matrix, "weight")
     matrix.eliminate_zeros()
@@ -98,7 +98,7 @@ def _defects(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     return asymmetric, xp.any(xp.abs(matrix) > (1 + slack) * bound)
 
 
-def _asymmetric(in_rows: Array, in_columns: Array, matrix: Any) -> ValueError:
+def _asymmetric(in_rows: Array, in_columns: Array, matrix: Sparse) -> ValueError:
     """The error for an asymmetric weight, from its counts of off-diagonal entries."""
     cleared = np.flatnonzero((in_rows == 0) != (in_columns == 0))
     # A triangle has one empty row and one empty column; cleared rows leave no column empty.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse.linalg
@@ -16,7 +16,7 @@ from .._backend.linalg import conj, real
 from .._backend.records import Movable, arrays_in, assemble
 from .._backend.rows import find_rows, rows_of
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, MatrixLike
 from .._checks import as_array, as_count, as_vectors, require_finite, require_finite_entries
 from .forms import DenseFactorForm, DenseForm, DiagonalForm, Form, SparseFactorForm, SparseForm
 from .operators import OnHost, OperatorForm
@@ -42,12 +42,12 @@ class Weight(Movable):
     _form: Form
 
     @entrance
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: WeightLike) -> None:
         self._fill(_form=matrix._form if isinstance(matrix, Weight) else _read(matrix))
 
     @classmethod
     @entrance
-    def from_factor(cls, factor: Any) -> Weight:
+    def from_factor(cls, factor: MatrixLike) -> Weight:
         """The weight W = L Lᴴ, from a dense or sparse nonsingular L of shape (m, m).
 
         Examples:
@@ -66,7 +66,7 @@ class Weight(Movable):
     @classmethod
     @entrance
     def from_operator(
-        cls, multiply: Callable[[Array], Array], size: int, *, diagonal: Any = None
+        cls, multiply: Callable[[Any], ArrayLike], size: int, *, diagonal: ArrayLike | None = None
     ) -> Weight:
         """A weight that only multiplies.
 
@@ -100,11 +100,11 @@ class Weight(Movable):
         return self._form.size, self._form.size
 
     @entrance
-    def __matmul__(self, x: Any) -> Array:
+    def __matmul__(self, x: ArrayLike) -> Array:
         return columnwise(self._form.apply, self._operand(x))
 
     @entrance
-    def norm(self, x: Any) -> Array:
+    def norm(self, x: ArrayLike) -> Array:
         """√(xᴴWx) of each column: (m,) gives a scalar, and (..., m, n) gives (..., n).
 
         Examples:
@@ -113,7 +113,7 @@ class Weight(Movable):
         """
         return column_norms(self._form, self._operand(x))
 
-    def _operand(self, x: Any) -> Array:
+    def _operand(self, x: ArrayLike) -> Array:
         x = as_vectors(x, "x", self._form.size, None)
         own = [a for a in arrays_in(self) if namespace(a) is not np]
         return common(x, *own)[0]
@@ -122,11 +122,14 @@ class Weight(Movable):
         return f"Weight({self._form.kind}, size={self._form.size})"
 
 
+WeightLike: TypeAlias = Weight | MatrixLike
+
+
 def form_of(weight: Weight | None, size: int) -> Form:
     return DiagonalForm(size) if weight is None else weight._form
 
 
-def weight_for(weight: Any, vectors: Array, name: str) -> Weight | None:
+def weight_for(weight: WeightLike | None, vectors: Array, name: str) -> Weight | None:
     """The user's weight, checked against the matrix that it is to measure."""
     if weight is None:
         return None

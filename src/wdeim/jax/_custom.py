@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._backend.types import Array
+from .._backend.types import AnyArray, Array
 from ._program import Operation, Program, Value, constant_value
 from ._rules import Step
 
@@ -61,7 +62,7 @@ class CustomCall:
             needs[source] = np.union1d(needs[source], entries)
         function = jax.custom_jvp(_on(value, needs))
 
-        def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
             if derivative is None:
                 raise NotImplementedError(
                     "restrict follows custom derivatives to second order only"
@@ -83,10 +84,10 @@ class CustomCall:
         seen = [np.union1d(*pair) for pair in zip(wanted, derivative.needs[count:], strict=True)]
         function = jax.custom_vjp(_on(value, needs))
 
-        def backward(primals: Any, cotangents: Any) -> tuple[Array, ...]:
+        def backward(primals: Any, cotangents: Any) -> tuple[Array | None, ...]:
             weights = map(_spread, (cotangents[i] for i in float_outputs), wanted, seen)
             found = _on(derivative, needs + seen)(*primals, *weights)
-            results: list[Array] = [None] * count
+            results: list[Array | None] = [None] * count
             for i, result in zip(floats, found, strict=True):
                 results[i] = _spread(result, value.needs[i], needs[i])
             return tuple(results)
@@ -126,7 +127,7 @@ def _floats(values: list[Value]) -> list[int]:
     return [i for i, x in enumerate(values) if jnp.issubdtype(x.dtype, jnp.inexact)]
 
 
-def _on(part: Any, available: list[Array]) -> Any:
+def _on(part: Any, available: Sequence[AnyArray]) -> Any:
     """A slice as a function of inputs that hold more entries than it needs."""
     picks = [
         slice(None) if have.size == need.size else np.searchsorted(have, need)

@@ -15,16 +15,17 @@ from .._backend.entrance import entrance
 from .._backend.libraries import JAX
 from .._backend.records import static
 from .._backend.tracing import call_compiled
-from .._backend.types import Array
+from .._backend.types import Array, ArrayLike, DType, HostArray, Indices
 from .._checks import as_array, as_indices
+from .._models.callbacks import StateFunction
 from .._models.terms import PlacedTerm
 from ._program import Program
 from ._slicing import Limits, Slice
 
 
 def restrict(
-    f: Callable[..., Array], rows: Any, x: Any, *args: Any
-) -> tuple[Array, Callable[..., Array]]:
+    f: Callable[..., Any], rows: Indices, x: ArrayLike, *args: object
+) -> tuple[HostArray, Callable[..., jax.Array]]:
     """Derive the sampled form of a JAX function from its traced program.
 
     The result holds for every x, not just the example: nothing is probed numerically. A global
@@ -82,7 +83,7 @@ def restrict(
     inputs = part.needs[0]
 
     @entrance
-    def g(x: Array, *args: Any) -> Array:
+    def g(x: Any, *args: object) -> jax.Array:
         leaves, found = jax.tree.flatten(args)
         shapes, expected = (
             [np.shape(y) for y in (x, *leaves)],
@@ -100,10 +101,10 @@ def restrict(
         )
         return part(operands[0], *cut)[0]
 
-    return inputs.copy(), g
+    return np.array(inputs), g
 
 
-def _cast(x: Any, dtype: Any) -> Array:
+def _cast(x: Any, dtype: DType) -> Array:
     x = jnp.asarray(x)
     if not np.can_cast(x.dtype, dtype, "same_kind") or (
         x.dtype.kind in "fc" and x.dtype.itemsize > dtype.itemsize and not x.weak_type
@@ -136,15 +137,15 @@ class AutoSampled(PlacedTerm):
         True
     """
 
-    _function: Any = static()
-    _parameters: Array
+    _function: StateFunction = static()
+    _parameters: Array | None
 
-    def __init__(self, function: Callable[[Array, Array], Array], x: Any, mu: Any = None) -> None:
+    def __init__(self, function: StateFunction, x: ArrayLike, mu: ArrayLike | None = None) -> None:
         x = convert(as_array(x, "x"), "jax")
         mu = None if mu is None else like(as_array(mu, "mu"), x)
         self._fill(_function=function, _example=x, _parameters=mu)
 
-    def restrict(self, rows: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
+    def restrict(self, rows: Indices) -> tuple[HostArray, Callable[..., jax.Array]]:
         """The needed state entries and a function of them; see `wdeim.NonlinearTerm`.
 
         Examples:

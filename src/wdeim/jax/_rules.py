@@ -23,7 +23,7 @@ Reads = list[tuple[Value, Array]]
 
 class Step(NamedTuple):
     reads: Reads
-    compute: Callable[..., Array] | None  # None: the reads, put end to end, taken in `order`
+    compute: Callable[..., Any] | None  # None: the reads, put end to end, taken in `order`
     order: Array | None = None
 
 
@@ -272,7 +272,7 @@ def _coordinates(value: Value, entries: Array) -> tuple[Array, ...]:
     return np.unravel_index(entries, value.shape) if value.shape else ()
 
 
-def _flat(shape: tuple[int, ...], axes: Any, coordinates: Any) -> Array:
+def _flat(shape: tuple[int, ...], axes: Any, coordinates: Any) -> Any:
     steps = (math.prod(shape[axis + 1 :]) for axis in axes)
     return sum((step * index for step, index in zip(steps, coordinates, strict=True)), start=0)
 

@@ -85,7 +85,7 @@ class Jax(Library):
     def at_once(self) -> contextlib.AbstractContextManager[object]:
         return self.module.ensure_compile_time_eval()
 
-    def is_traced(self, x: Array) -> bool:
+    def is_traced(self, x: object) -> bool:
         return isinstance(x, self.module.core.Tracer)
 
     def is_tracing(self) -> bool:

@@ -71,7 +71,7 @@ class NumPy(Indexable):
         return (b.T @ a.T).T
 
     def r_factor(self, a: Array) -> Array:
-        return np.linalg.qr(a, mode="r")
+        return self.module.linalg.qr(a, mode="r")
 
     def solve_triangular(self, a: Array, b: Array, lower: bool) -> Array:
         return scipy.linalg.solve_triangular(a, b, lower=lower, check_finite=False)

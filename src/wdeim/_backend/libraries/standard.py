@@ -112,7 +112,7 @@ class Library:
         """Inside it, concrete operands give concrete results, which can be kept."""
         return contextlib.nullcontext()
 
-    def is_traced(self, x: Array) -> bool:
+    def is_traced(self, x: object) -> bool:
         return False
 
     def constant(self, x: Array) -> Array:

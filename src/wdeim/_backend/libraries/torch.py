@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..types import Array, DType, HostArray, Sparse
+from ..types import Array, DType, HostArray, Namespace, Sparse
 from .standard import Indexable
 
 
@@ -20,7 +23,7 @@ class Torch(Indexable):
     def dtype(self, x: Array) -> DType:
         # Like half precision, bfloat16 is computed in single.
         name = str(x.dtype).removeprefix("torch.").replace("bfloat16", "float16")
-        if name not in np.sctypeDict:
+        if name not in np.sctypeDict or name == "complex32":
             raise TypeError(f"{x.dtype} is not supported; convert it with .float() or .cfloat()")
         return np.dtype(name)
 
@@ -48,6 +51,12 @@ class Torch(Indexable):
 
     def on_gpu(self, x: Any) -> bool:
         return x.device.type != "cpu"
+
+    def scope(
+        self, operands: Callable[[], Sequence[Array]]
+    ) -> contextlib.AbstractContextManager[object] | None:
+        tensors = (x for x in operands() if isinstance(x, self.module.Tensor))
+        return None if next(tensors, None) is None else _promoting(self.module)()
 
     def constant(self, x: Any) -> Array:
         return x.detach()
@@ -79,3 +88,20 @@ class Torch(Indexable):
 
     def linalg_error(self) -> type[Exception]:
         return self.module.linalg.LinAlgError
+
+
+@functools.cache
+def _promoting(torch: Namespace) -> Callable[[], contextlib.AbstractContextManager[object]]:
+    """A mode in which `@` takes a real and a complex operand, as the standard asks."""
+
+    def intercept(
+        _: object, function: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch.Tensor.matmul and args[0].dtype != args[1].dtype:
+            dtype = torch.promote_types(args[0].dtype, args[1].dtype)
+            args = args[0].to(dtype), args[1].to(dtype)
+        return function(*args, **kwargs or {})
+
+    return type(
+        "Promoting", (torch.overrides.TorchFunctionMode,), {"__torch_function__": intercept}
+    )

@@ -20,7 +20,7 @@ from ..control import fused
 from ..libraries import library_of
 from ..linalg import squared_row_norms, thin_product
 from ..sparse import SparseMatrix, halo
-from ..types import Array, Sparse
+from ..types import AnyArray, Array, Sparse
 
 Kernel = Callable[..., Array]
 Combine = Callable[[Array, Array], Array]
@@ -149,7 +149,7 @@ class Rows:
         """sketch @ diag(row_scales) @ X, for a CSC matrix with one entry in each column."""
         return self.fold(_sketch_block, scaled_columns(sketch, row_scales).T)
 
-    def times(self, b: Array, *, overwrite: bool = False) -> Array:
+    def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
         """X @ b for a small b."""
         return self.map(thin_product, shared=(like(b, self.array),), overwrite=overwrite)
 

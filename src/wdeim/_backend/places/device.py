@@ -11,7 +11,7 @@ from ..control import fused
 from ..libraries import library_of
 from ..linalg import thin_product
 from ..sparse import SparseMatrix
-from ..types import Array, Sparse
+from ..types import AnyArray, Array, Sparse
 from .blocks import Combine, Kernel, Rows, Shared, Step, cut, empty_rows, operands_of, reduced
 
 # A kernel has up to six temporaries. This keeps them below a fifth of the matrix, in few launches.
@@ -23,8 +23,8 @@ _WORK_SHARE = 0.3
 
 
 def is_worth_cutting(x: Array, block_entries: int) -> bool:
-    """Below a quarter of a host block, 2 MB, launches cost more than the memory is worth."""
-    return x.ndim == 2 and 4 * math.prod(x.shape) > block_entries and library_of(x).can_be_cut(x)
+    """Below a sixteenth of a host block, half a megabyte, launches cost more than the memory is worth."""
+    return x.ndim == 2 and 16 * math.prod(x.shape) > block_entries and library_of(x).can_be_cut(x)
 
 
 class OnDevice(Rows):
@@ -62,7 +62,7 @@ class OnDevice(Rows):
         rows = self if row_scales is None else self.through(scaled, row_scales)
         return rows.sparse_times(SparseMatrix(sketch.tocsr()))
 
-    def times(self, b: Array, *, overwrite: bool = False) -> Array:
+    def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
         b = like(b, self.array)
         if self.steps or self.array.dtype != b.dtype or (overwrite and b.shape[0] == b.shape[1]):
             return super().times(b, overwrite=overwrite)

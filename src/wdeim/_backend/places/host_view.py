@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,7 @@ class InHostMemory(OnDevice):
         """`run` on the view; or, if a tracer takes part, on the array in one piece."""
         rows: Rows
         if is_traced(*operands_of([*self.steps, work])):
-            rows = OnDevice(self.array, 4 * self.array.size)
+            rows = OnDevice(self.array, sys.maxsize)
             rows.steps, rows.shape = self.steps, self.shape
             return run(rows, work)
         rows = InMemory(to_host(self.array), self.block_entries)
@@ -81,5 +82,5 @@ class InHostMemory(OnDevice):
 
 
 def _viewed(step: Step) -> Step:
-    aligned, shared = (tuple(to_host(x) if is_array(x) else x for x in group) for group in step[1:])
-    return Step(step.kernel, aligned, shared)
+    aligned = tuple(None if x is None else to_host(x) for x in step.aligned)
+    return Step(step.kernel, aligned, tuple(to_host(x) if is_array(x) else x for x in step.shared))

@@ -8,7 +8,7 @@ from ..arrays import floating, like, place, small
 from ..libraries import library_of
 from ..linalg import thin_product
 from ..sparse import SparseMatrix
-from ..types import Array, Sparse
+from ..types import AnyArray, Array, Sparse
 from .blocks import Rows, cut, scaled_columns
 
 
@@ -23,7 +23,7 @@ class InMemory(Rows):
         a = np.asarray(self.array)
         return not self.steps and a.flags.forc and a.dtype == floating(a.dtype)
 
-    def times(self, b: Array, *, overwrite: bool = False) -> Array:
+    def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
         b, in_place = like(b, self.array), overwrite and b.shape[0] == b.shape[1]
         if self._is_plain and self.array.dtype == b.dtype and not in_place:
             return thin_product(self.array, b)

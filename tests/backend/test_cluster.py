@@ -12,6 +12,7 @@ from oracles import (
     graded_mass,
     with_spectrum,
 )
+from variants import slow
 
 import wdeim
 
@@ -40,8 +41,10 @@ def assert_same_interpolant(found, expected):
     ("weighted", "method", "options"),
     [
         ("sparse", "auto", {}),
-        ("sparse", "svd", {"variant": "pointwise", "selector": "qdeim", "points": 11}),
-        ("diagonal", "gram", {"eta": 1.0, "exclude": range(100)}),
+        *slow(
+            ("sparse", "svd", {"variant": "pointwise", "selector": "qdeim", "points": 11}),
+            ("diagonal", "gram", {"eta": 1.0, "exclude": range(100)}),
+        ),
     ],
 )
 def test_a_cluster_gives_numpys_results(client, rng, weighted, method, options):
@@ -61,6 +64,7 @@ def test_a_cluster_gives_numpys_results(client, rng, weighted, method, options):
     assert_close(found.project(lazy).compute(), expected.project(snapshots), 1e-8)
 
 
+@pytest.mark.matrix
 def test_losing_a_worker_midway(client, rng, monkeypatch):
     snapshots, weight = with_spectrum(rng, 3000, 200, 0.4 ** np.arange(200)), graded_mass(rng, 3000)
     expected = wdeim.deim(wdeim.pod(snapshots, weight, rank=6))

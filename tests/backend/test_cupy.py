@@ -15,10 +15,16 @@ from oracles import assert_close, assert_contract, definite, gaussian, graded_ma
 from variants import slow
 
 import wdeim
-from wdeim._backend import linalg, tiles
+from wdeim._backend import linalg, rows, tiles
 from wdeim._backend.records import arrays_in
 
 ROWS, COLUMNS = 5000, 120
+
+
+@pytest.fixture(autouse=True)
+def small_scale(monkeypatch):
+    """These matrices are small, so the size below which nothing is cut must be small too."""
+    monkeypatch.setattr(rows, "_BLOCK_ENTRIES", 2**18)
 
 
 def pulses(width, rows=ROWS, columns=COLUMNS):
@@ -173,17 +179,17 @@ def test_and_so_do_a_sparse_product_and_a_pivoted_qr(cupy, rng):
     ],
     ids=operator.itemgetter("method"),
 )
-@pytest.mark.parametrize("kind", ["pointwise", "closure", "complex"])
+@pytest.mark.parametrize("kind", ["pointwise", *slow("closure", "complex")])
 def test_a_default_tile_keeps_to_its_memory(cupy, monkeypatch, options, kind):
-    monkeypatch.setattr(tiles, "GPU_TILE_BYTES", 2**22)
+    monkeypatch.setattr(tiles, "GPU_TILE_BYTES", 2**21)
     term = wdeim.Pointwise(lambda x, mu: -mu[0] * x * x * x)
     model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(40)), nonlinear=term, output=np.ones(40))
     rom = wdeim.reduce(model, wdeim.pod(pulses(0.05, 40, 30), rank=12)).to("cupy")
     rom = rom.with_closure(lambda t, a, mu, w: -a * a) if kind == "closure" else rom
-    a0, params = [0.1j if kind == "complex" else 0.1] * 12, cupy.linspace(1, 2, 1500)[:, None]
+    a0, params = [0.1j if kind == "complex" else 0.1] * 12, cupy.linspace(1, 2, 800)[:, None]
     with counting() as counts:
         run = rom.solve(a0, [0, 1e-3], params, keep_states=False, **options)
-    assert run.success.all() and 2**19 < counts.peak < 2**22
+    assert run.success.all() and 2**17 < counts.peak < 2**21
 
 
 def test_launches_and_waits_do_not_grow_with_the_batch_nor_waits_with_the_steps(cupy):

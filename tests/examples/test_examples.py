@@ -4,6 +4,7 @@ import matplotlib.figure
 import matplotlib.image
 import numpy as np
 import pytest
+from variants import slow
 
 import wdeim
 from wdeim._cli.main import main
@@ -20,7 +21,7 @@ def values(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("backend", ["numpy", "jax"])
+@pytest.mark.parametrize("backend", ["numpy", *slow("jax")])
 def test_example_1(values, backend):
     found = values("example1", backend)
     for name, constant, error in (("DEIM", 79.1, 2.7e-8), ("Q-DEIM", 20.9, 1.0e-8)):
@@ -39,6 +40,7 @@ def test_example_2(values):
     assert errors[40] < 7.6e-9
 
 
+@pytest.mark.matrix
 def test_examples_3_and_4(values):
     """Symmetry ties the pivots, so the errors agree to a factor of about 2."""
     found = values("example3")
@@ -51,12 +53,14 @@ def test_examples_3_and_4(values):
     assert found["H1, rank 40", "pointwise", "bound"] > 10_000
 
 
+@pytest.mark.matrix
 def test_example_5(values):
     found = values("example5")
     assert found["mean H1 error", "WPOD-WDEIM", "source, 24 points"] < 2e-3
     assert found["mean H1 error", "WPOD-WDEIM", "solution, 28 modes"] < 5e-4
 
 
+@pytest.mark.matrix
 def test_sweep(values):
     found = values("sweep")
     assert found["error"] < 3e-3 and found["succeeded"] == 4096
@@ -69,6 +73,7 @@ def test_scaling(values):
     assert found["largest error, rank 24", "balanced", "species"] < 1e-4
 
 
+@pytest.mark.matrix
 def test_training(values):
     found = values("training", "jax")
     for name in ("diffusion", "reaction"):
@@ -81,6 +86,7 @@ def test_training(values):
     assert learned < without / 10
 
 
+@pytest.mark.matrix
 def test_automatic_restriction(values):
     errors = [
         value for key, value in values("automatic", "jax").items() if key[-1] == "largest error"

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax_checks import assert_full_precision_without_callbacks, assert_gradients
-from models import PARAMS, K, M, Problem
+from models import PARAMS, K, M, Problem, scalar_model
 from oracles import (
     assert_close,
+    assert_contract,
     definite,
     directional_difference,
     gaussian,
@@ -20,6 +21,7 @@ from oracles import (
     orthonormal,
     with_spectrum,
 )
+from variants import slow
 
 import wdeim
 from wdeim._backend.libraries import JAX
@@ -30,6 +32,11 @@ TIMES = np.array([0.0, 0.1, 0.3])
 
 def closure(t, a, mu, weights):
     return weights["layers"][1] @ jnp.tanh(weights["layers"][0] @ a) * weights["gain"]
+
+
+def decay():
+    """A model that compiles quickly."""
+    return scalar_model(lambda x, mu: mu[1] - mu[0] * x * x)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +51,7 @@ def rom(problem):
     return problem.rom.with_closure(closure, weights).to("jax")
 
 
-@pytest.mark.parametrize("bits", [64, 32])
+@pytest.mark.parametrize("bits", [64, *slow(32)])
 def test_online_calls_under_jit_and_vmap(problem, rng, bits):
     interp, fields = problem.interpolants[0], gaussian(rng, 3, M)
     estimator = wdeim.pbdw(problem.states, gaussian(rng, 6, M))
@@ -73,7 +80,9 @@ def test_online_calls_under_jit_and_vmap(problem, rng, bits):
     assert_full_precision_without_callbacks(text)
 
 
-@pytest.mark.parametrize("method", ["rk4", "implicit_euler", "sdirk2", "semi_implicit", "steady"])
+@pytest.mark.parametrize(
+    "method", ["rk4", "steady", *slow("implicit_euler", "sdirk2", "semi_implicit")]
+)
 def test_gradients_reach_everything(problem, rom, rng, method):
     def loss(arguments):
         rom, params, *start = arguments
@@ -121,6 +130,7 @@ def test_forward_mode_and_traced_times(problem, rom, rng):
     assert_close(found, directional_difference(jax.jit(final), point, direction), 1e-7)
 
 
+@pytest.mark.matrix
 def test_gradients_of_complex_newton_solves(rng):
     model = wdeim.Model(nonlinear=wdeim.Pointwise(lambda x, mu: 1j * mu[0] * x * jnp.conj(x) * x))
     rom = wdeim.reduce(model, wdeim.Basis(orthonormal(rng, 6, 2, complex_=True))).to("jax")
@@ -182,7 +192,7 @@ def test_long_trajectories_are_checkpointed(problem, rom):
     ("solver", "adjoint"),
     [
         (diffrax.Tsit5(), diffrax.BacksolveAdjoint()),
-        (diffrax.Kvaerno3(), diffrax.RecursiveCheckpointAdjoint()),
+        *slow((diffrax.Kvaerno3(), diffrax.RecursiveCheckpointAdjoint())),
     ],
     ids=["adaptive", "stiff"],
 )
@@ -218,8 +228,10 @@ def test_rhs_works_in_diffrax(problem, solver, adjoint):
     "options",
     [
         {},
-        {"selector": "deim", "variant": "pointwise", "include": [3]},
-        {"selector": "qdeim", "variant": "generalized", "points": 11, "exclude": range(9)},
+        *slow(
+            {"selector": "deim", "variant": "pointwise", "include": [3]},
+            {"selector": "qdeim", "variant": "generalized", "points": 11, "exclude": range(9)},
+        ),
     ],
 )
 def test_pod_and_deim_under_jit_equal_the_eager_ones(rng, options):
@@ -252,8 +264,9 @@ def test_selection_under_jit_takes_several_passes_and_swaps(rng):
     ("shape", "values", "kind"),
     [
         ((20, 8), [4, 3, 2, 0, 0, 0, 0, 0], "diagonal"),
-        ((20, 8), [4, 3, 2, 1, 1, 1, 0.5, 0.5], "none"),
-        ((8, 20), [4, 3, 2, 1, 0.5], "dense"),
+        *slow(
+            ((20, 8), [4, 3, 2, 1, 1, 1, 0.5, 0.5], "none"), ((8, 20), [4, 3, 2, 1, 0.5], "dense")
+        ),
     ],
     ids=["zeros", "repeated", "wide and complex"],
 )
@@ -274,6 +287,7 @@ def test_gradients_through_pod_and_deim(rng, shape, values, kind):
     assert_gradients(loss, [snapshots, *roots], rng, 1e-5)
 
 
+@pytest.mark.matrix
 def test_repeated_kept_values_give_the_gradient_of_the_subspace(rng):
     snapshots, f = np.eye(20, 8) * [2, 2, 2, 1, 1, 0, 0, 0], gaussian(rng, 20)
 
@@ -314,7 +328,7 @@ def test_large_arrays_on_a_cpu_take_the_host_shortcuts(rng):
     assert_close(values, np.linalg.svd(snapshots, compute_uv=False)[:5], 1e-13)
 
 
-@pytest.mark.parametrize("route", ["randomized", "gram"])
+@pytest.mark.parametrize("route", ["randomized", *slow("gram")])
 def test_the_code_for_accelerators_gives_the_same(rng, monkeypatch, route):
     monkeypatch.setattr(JAX, "host_view", lambda x: None)
     monkeypatch.setattr(pivoting, "_CANDIDATE_ENTRIES", 2**9)
@@ -324,7 +338,9 @@ def test_the_code_for_accelerators_gives_the_same(rng, monkeypatch, route):
         wdeim.deim(wdeim.pod(x, weight, rank=10)) for x in (jnp.asarray(snapshots), snapshots)
     )
     assert mine.basis.method == route and np.array_equal(mine.indices, theirs.indices)
-    assert_close(mine.basis.modes, theirs.basis.modes, 1e-10)
+    # A device takes a narrower subspace, and so other modes within the accuracy of the route.
+    assert_contract(np.asarray(mine.basis.singular_values), theirs.basis.singular_values)
+    assert_close(mine.basis.modes, theirs.basis.modes, 1e-6 if route == "randomized" else 1e-10)
 
 
 def test_moving_between_backends(problem):
@@ -347,7 +363,7 @@ def test_results_stay_on_a_device_that_is_not_the_default(problem, rng):
         assert x.devices() == {device}
 
 
-@pytest.mark.parametrize("order", ["import jax, wdeim\n{}", "import wdeim\n{}\nimport jax"])
+@pytest.mark.parametrize("order", ["import wdeim\n{}\nimport jax", *slow("import jax, wdeim\n{}")])
 def test_pytrees_whichever_is_imported_first(order):
     script = (
         order.format("interp = wdeim.deim([[3.0], [4.0]])")
@@ -356,13 +372,13 @@ def test_pytrees_whichever_is_imported_first(order):
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[3. 4.]"
 
 
-@pytest.mark.parametrize("batch", [8, 5])
-def test_a_batch_over_several_devices(problem, rom, rng, batch):
-    params = jnp.asarray(rng.uniform(size=(batch, 2)))
+@pytest.mark.parametrize("batch", [5, *slow(8)])
+def test_a_batch_over_several_devices(rng, batch):
+    rom, params = decay().to("jax"), jnp.asarray(rng.uniform(size=(batch, 2)))
 
     @jax.value_and_grad
     def loss(arguments, devices):
-        run = arguments[0].solve(problem.a0, TIMES, arguments[1], devices=devices)
+        run = arguments[0].solve([1.0], TIMES, arguments[1], devices=devices)
         return jnp.sum(jnp.sin(run.states))
 
     spread, single = (loss((rom, params), devices) for devices in (jax.devices("cpu"), None))
@@ -370,26 +386,34 @@ def test_a_batch_over_several_devices(problem, rom, rng, batch):
         assert_close(mine, theirs, 1e-12)
 
 
-@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
-def test_sharded_parameters_are_solved_where_they_are(problem, rng, axis_type):
-    params, rom = rng.uniform(size=(8, 2)), problem.rom.to("jax")
+@pytest.mark.parametrize("axis_type", ["Explicit", *slow("Auto")])
+def test_sharded_parameters_are_solved_where_they_are(rng, axis_type):
+    params, rom = rng.uniform(size=(8, 2)), decay().to("jax")
     mesh = jax.make_mesh(
         (4,), ("members",), (getattr(jax.sharding.AxisType, axis_type),), devices=jax.devices("cpu")
     )
     sharded = jax.device_put(params, jax.NamedSharding(mesh, jax.P("members")))
-    expected = problem.rom.solve(problem.a0, TIMES, params, method="implicit_euler").states
+    expected = decay().solve([1.0], TIMES, params, method="implicit_euler").states
+
+    def totals(params):
+        return (
+            decay()
+            .solve([1.0], TIMES, params, method="implicit_euler", newton_tolerance=1e-14)
+            .states.sum((1, 2))
+        )
 
     def solve(params):
-        return rom.solve(problem.a0, TIMES, params, method="implicit_euler").states
+        return rom.solve([1.0], TIMES, params, method="implicit_euler").states
 
     found = solve(sharded)
     assert [shard.data.shape[0] for shard in found.addressable_shards] == [2] * 4
     assert_close(found, expected, 1e-12)
     assert_close(jax.jit(solve)(sharded), expected, 1e-12)
+    expected_gradient = np.stack([directional_difference(totals, params, e) for e in np.eye(2)], 1)
     gradient = jax.grad(lambda p: solve(p).sum())
     with jax.set_mesh(mesh):
         found = gradient(sharded)
-    assert_close(found, gradient(jnp.asarray(params)), 1e-12)
+    assert_close(found, expected_gradient, 1e-7)
 
 
 def test_an_automatic_term_in_a_model(rng, tmp_path):

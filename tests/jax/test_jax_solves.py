@@ -10,6 +10,7 @@ from flax import nnx
 from jax_checks import assert_full_precision_without_callbacks, assert_gradients
 from models import PARAMS, K, Problem, allen_cahn, driven, scalar_model
 from oracles import assert_close, directional_difference, gaussian
+from variants import slow
 
 import wdeim
 from wdeim._solvers import batch
@@ -63,6 +64,7 @@ def test_changed_attributes_and_arrays(compilations):
     assert len(compilations) == 3
 
 
+@pytest.mark.matrix
 def test_changes_inside_branches_rules_and_plain_objects():
     setting = types.SimpleNamespace(rate=1.0, slope=1.0)
 
@@ -153,7 +155,7 @@ def test_single_precision_weights_leave_the_state_double():
 
 
 @pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+@pytest.mark.parametrize("method", ["rk4", *slow("dopri5")])
 def test_late_times_in_single_precision(bits, method):
     times, options = (
         1.7e9 + np.array([0, 0.1, 0.4, 1]),
@@ -182,7 +184,7 @@ def test_a_solution_can_be_exported():
     assert_close(run.states[:, 0, 1], np.exp(-PARAMS[:, 0]), 1e-8)
 
 
-@pytest.mark.parametrize("method", ["rk4", "sdirk2", "dopri5", "steady"])
+@pytest.mark.parametrize("method", ["rk4", "sdirk2", *slow("dopri5", "steady")])
 def test_a_masked_failure_leaves_all_gradients_finite(method):
     """x′ = μx³ + c has no rest for μ = 0, and blows up for μ = 300."""
     rom = scalar_model(lambda x, mu: mu[0] * x**3, jnp.asarray, source=np.full(1, 0.5))
@@ -218,7 +220,7 @@ def test_a_failure_under_vmap_leaves_shared_gradients_finite():
     assert jax.grad(loss)(1.0, jnp.array([[-1.0], [300.0]])) == pytest.approx(-(3**-1.5), rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["dopri5", "esdirk5"])
+@pytest.mark.parametrize("method", ["dopri5", *slow("esdirk5")])
 def test_gradients_under_error_control_reach_everything(rng, method):
     problem = Problem()
     rom = problem.rom.with_closure(lambda t, a, mu, w: jnp.tanh(w @ a), gaussian(rng, K, K)).to(
@@ -236,25 +238,27 @@ def test_gradients_under_error_control_reach_everything(rng, method):
     assert_full_precision_without_callbacks(lowered.as_text())
 
 
+@pytest.mark.matrix
 def test_members_that_change_their_method_under_vmap_and_both_modes():
     (rom, a0), params = allen_cahn(), np.array([[3, 1e-3], [8, 0.5], [5, 20.0]])
 
     def loss(mu, rom=rom.to("jax")):  # noqa: B008
         return jnp.sum(rom.solve(a0, TIMES, mu, rtol=1e-8).states ** 2)
 
-    def exact(mu):
-        return np.sum(rom.solve(a0, TIMES, mu, rtol=1e-12).states ** 2)
+    def exact(params):
+        return np.sum(rom.solve(a0, TIMES, params, rtol=1e-12).states ** 2, axis=(1, 2))
 
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(loss)))(params)
-    assert_close(values, [exact(mu) for mu in params], 1e-7)
-    expected = [
-        [directional_difference(exact, mu, e * mu, 1e-4) for e in np.eye(2)] for mu in params
-    ]
-    assert_close(gradients * params, np.array(expected), 1e-6)
+    shifts = 1e-4 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])[:, None]
+    losses = exact((params * (1 + shifts)).reshape(-1, 2)).reshape(5, -1)
+    expected = (losses[1:3] - losses[3:]).T / 2e-4
+    assert_close(values, losses[0], 1e-7)
+    assert_close(gradients * params, expected, 1e-6)
     forward = jax.jit(lambda mu: jax.jvp(loss, (mu,), (mu,))[1])(params[1])
     assert forward == pytest.approx(sum(expected[1]), rel=1e-6)
 
 
+@pytest.mark.matrix
 def test_the_gradient_with_respect_to_the_time_of_a_jump():
     rom = driven(lambda t, mu: 1.0 * (t > mu[0]), jnp.asarray)
 
@@ -267,6 +271,7 @@ def test_the_gradient_with_respect_to_the_time_of_a_jump():
         assert jax.grad(final)(jnp.array([when]))[0] == pytest.approx(-np.exp(when - 2), rel=1e-7)
 
 
+@pytest.mark.matrix
 def test_second_derivatives():
     rom = scalar_model(lambda x, mu: -mu[0] * x * x, jnp.asarray)
     for options in ({"substeps": 60}, {"rtol": 1e-9, "method": "dopri5"}):

@@ -59,14 +59,14 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(tmp_path):
     for page, snippets in PAGES.items():
         (tmp_path / f"page_{re.sub(r'[.-]', '_', page)}.py").write_text("".join(snippets), "utf-8")
     (tmp_path / "mistakes.py").write_text(PRELUDE + "\n".join(MISTAKES))
-    command = [
-        sys.executable,
-        "-m",
-        "mypy",
-        "--ignore-missing-imports",
-        "--check-untyped-defs",
-        ".",
-    ]
+    # These are slow to read, and have no say in whether wdeim's types fit.
+    skipped = "array_api_compat dask diffrax matplotlib optax pymor scipy zarr".split()  # noqa: SIM905
+    (tmp_path / "mypy.ini").write_text(
+        "[mypy]\nignore_missing_imports = True\ncheck_untyped_defs = True\n"
+        f"[mypy-{','.join(f'{name}.*' for name in skipped)}]\n"
+        "follow_imports = skip\nfollow_imports_for_stubs = True\n"
+    )
+    command = [sys.executable, "-m", "mypy", "."]
     report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     found = set(re.findall(r"^(\S+):(\d+): error", report, re.MULTILINE))
     first = PRELUDE.count("\n") + 1

@@ -8,6 +8,7 @@ import pytest
 import scipy.integrate
 from models import PARAMS, K, Problem, allen_cahn, dense_model, driven, row, scalar_model
 from oracles import assert_close, gaussian
+from variants import slow
 
 import wdeim
 from wdeim import Status
@@ -128,7 +129,7 @@ def test_relaxation_oscillations():
     assert run.steps < 2000
 
 
-@pytest.mark.parametrize("rate", [1e2, 1e5, 1e12])
+@pytest.mark.parametrize("rate", [1e5, *slow(1e2, 1e12)])
 def test_outputs_between_the_long_steps_of_a_very_stiff_model(rate):
     """Prothero and Robinson's problem: the ends of a step are exact however long it is."""
     rom = driven(lambda t, mu: rate * np.sin(t) + np.cos(t), rate=rate)
@@ -136,7 +137,7 @@ def test_outputs_between_the_long_steps_of_a_very_stiff_model(rate):
     assert_close(rom.solve([0.0], times, rtol=1e-6).states[0], np.sin(times), 5e-6)
 
 
-@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("size", [1e-30, *slow(1.0, 1e30)])
 @pytest.mark.parametrize("method", METHODS[:2])
 def test_the_default_atol_follows_the_state(size, method):
     rom, times = driven(lambda t, mu: mu[0] * t**6, rate=0.0), np.linspace(0, 2, 5)

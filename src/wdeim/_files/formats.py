@@ -109,7 +109,7 @@ def zarr_variables(path: Path) -> list[Variable]:
     if not any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
         raise ValueError("it is a folder, and no Zarr store; name the files in it")
     root = zarr.open(path, mode="r")
-    members = [("", root)] if isinstance(root, zarr.HostArray) else root.members(max_depth=None)
+    members = [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
 
     def variable(name: str, array: Any) -> Variable:
         # Zarr leaves out chunks of zeros, so only a store without any is known to be unwritten.
@@ -119,5 +119,5 @@ def zarr_variables(path: Path) -> list[Variable]:
     return [
         variable(name, array)
         for name, array in members
-        if isinstance(array, zarr.HostArray) and array.dtype.kind in NUMERIC
+        if isinstance(array, zarr.Array) and array.dtype.kind in NUMERIC
     ]

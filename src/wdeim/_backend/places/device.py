@@ -23,7 +23,7 @@ _WORK_SHARE = 0.3
 
 
 def is_worth_cutting(x: Array, block_entries: int) -> bool:
-    """Below a sixteenth of a host block, half a megabyte, launches cost more than the memory is worth."""
+    """Below half a megabyte, launches cost more than the memory is worth."""
     return x.ndim == 2 and 16 * math.prod(x.shape) > block_entries and library_of(x).can_be_cut(x)
 
 

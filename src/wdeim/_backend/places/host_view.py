@@ -43,6 +43,9 @@ class InHostMemory(OnDevice):
     def map(
         self, kernel: Kernel, *aligned: Array | None, shared: Shared = (), overwrite: bool = False
     ) -> Array:
+        if not self.steps:
+            # XLA fuses a single kernel, and its result needs no copy.
+            return super().map(kernel, *aligned, shared=shared)
         return self._in_numpy(
             Step(kernel, aligned, shared),
             lambda rows, step: Rows.map(rows, kernel, *step.aligned, shared=step.shared),

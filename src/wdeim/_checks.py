@@ -7,7 +7,7 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from ._backend.arrays import (
     astype,
     floating,
     is_sparse,
-    is_traced,
     known,
     leader,
     lift,
@@ -28,42 +27,39 @@ from ._backend.arrays import (
 from ._backend.autodiff import constant
 from ._backend.control import fused
 from ._backend.libraries import library_of
+from ._backend.places.blocks import Rows
 from ._backend.rows import find_rows, rows_of
 from ._backend.types import AnyArray, Array, HostArray, Indices, Sparse
 
 
-def as_array(x: Any, name: str, *, lazy: bool = False, fit: Array | None = None) -> Array:
+def as_array(
+    x: Any, name: str, *, lazy: bool = False, gaps: bool = False, fit: Array | None = None
+) -> Array:
     """User data as a floating-point array of its own library, never modified.
 
     With `lazy`, stored and Dask matrices stay where they are. Lists and integers, which have no
-    precision of their own, take that of `fit`.
+    precision of their own, take that of `fit`. With `gaps`, an array may stay masked.
     """
     if is_sparse(x):
         dense = "toarray" if hasattr(x, "toarray") else "to_dense"
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.{dense}()")
-    if isinstance(x, np.ma.MaskedArray):
-        if np.ma.is_masked(x):
-            where = tuple(int(i) for i in np.argwhere(x.mask)[0])
-            raise ValueError(
-                f"{name} has masked entries, the first at {where}; "
-                f"drop those rows, or fill them with {name}.filled(value)"
-            )
-        x = x.data
     untyped, rows = not hasattr(x, "dtype"), find_rows(x)
     if rows and rows.is_remote and not lazy:
         raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
     stays = lazy and rows is not None and not rows.passes_are_cheap
-    if rows and stays:
-        x = rows.array
-    elif library_of(x).on_host:
+    if library_of(x).on_host and not stays:
         x = _from_sequence(x, name)
+        if np.ma.is_masked(x) and not gaps:
+            raise masked_entries(name, np.argwhere(np.ma.getmaskarray(x))[0])
+        x = np.asarray(x) if isinstance(x, np.ndarray) and not np.ma.is_masked(x) else x
     dtype = numpy_dtype(x)
     if dtype.kind not in "biufc" and dtype.name != "bfloat16":
         raise TypeError(f"{name} must hold numbers, got dtype {dtype}; convert it to floats")
     if np.finfo(floating(dtype)).bits > 64:
         raise TypeError(f"{name} has dtype {dtype}, which LAPACK lacks; cast it to double")
-    if stays:
-        return x
+    if rows and stays:
+        # Masks are looked for again later, so Dask keeps them.
+        return x if gaps else rows.array
     x = lift(astype(x, floating(dtype)))
     adopts = (untyped or dtype.kind in "biu") and library_of(x).on_host
     return like(x, fit) if adopts and fit is not None else x
@@ -81,14 +77,36 @@ def _from_sequence(x: Any, name: str) -> Array:
         ):
             return x.to_numpy(floating(np.result_type(*plain)), na_value=np.nan)
     try:
-        return np.asarray(x)
+        if isinstance(x, list | tuple) and _may_have_masks(x):
+            return np.ma.stack([_from_sequence(item, name) for item in x])
+        # Unlike asarray, this keeps the mask of a netCDF4 variable.
+        return np.asanyarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give every row the same length") from error
 
 
-def as_matrix(x: object, name: str, *, lazy: bool = False) -> Array:
+def _may_have_masks(items: Sequence[object]) -> bool:
+    kinds = set(map(type, items))
+    if kinds <= {list, tuple}:
+        return any(map(_may_have_masks, items))  # type: ignore[arg-type]
+    plain = (np.generic, int, float, complex, list, tuple)
+    return any(kind is not np.ndarray and not issubclass(kind, plain) for kind in kinds)
+
+
+def unmasked(x: Array) -> Array:
+    return np.ma.filled(x, np.nan) if isinstance(x, np.ma.MaskedArray) else x
+
+
+def masked_entries(name: str, first: Iterable[int]) -> ValueError:
+    return ValueError(
+        f"{name} has masked entries, the first at {tuple(map(int, first))}; "
+        f"drop those rows, or fill them with {name}.filled(value)"
+    )
+
+
+def as_matrix(x: object, name: str, *, lazy: bool = False, gaps: bool = False) -> Array:
     """User data as a non-empty matrix; a vector becomes one column."""
-    x = as_array(x, name, lazy=lazy)
+    x = as_array(x, name, lazy=lazy, gaps=gaps)
     if len(x.shape) == 1:
         x = x[:, None]
     if len(x.shape) != 2:
@@ -102,10 +120,17 @@ def as_matrix(x: object, name: str, *, lazy: bool = False) -> Array:
 
 
 def as_vectors(
-    x: object, name: str, rows: int, fit: Array | None, *, lazy: bool = False, finite: bool = True
+    x: object,
+    name: str,
+    rows: int,
+    fit: Array | None,
+    *,
+    lazy: bool = False,
+    finite: bool = True,
+    gaps: bool = False,
 ) -> Array:
-    """User data of shape (rows,), (rows, n) or (..., rows, n)."""
-    x = as_array(x, name, lazy=lazy, fit=fit)
+    """User data of shape (rows,), (rows, n) or (..., rows, n). With `gaps`, masks become NaN."""
+    x = unmasked(as_array(x, name, lazy=lazy, gaps=gaps, fit=fit))
     shape = tuple(x.shape)
     if not shape or shape[max(len(shape) - 2, 0)] != rows:
         hint = "its transpose would fit" if shape[-1:] == (rows,) else "check the argument"
@@ -117,21 +142,23 @@ def as_vectors(
     return x
 
 
-def require_finite(x: Array, name: str) -> None:
+class NotFinite(ValueError):
+    pass
+
+
+def require_finite(x: Array | Rows, name: str) -> None:
     """Raise if an entry is NaN or infinite, and say where the first one is."""
-    if is_traced(x):
-        return
-    xp = namespace(x)
-    if not rows_of(x).passes_are_cheap:
-        rows = rows_of(x if len(x.shape) == 2 else x.reshape(-1, 1))
-        bad_rows = np.flatnonzero(~rows.map(_finite_rows))
+    if isinstance(x, Rows) or not rows_of(x).passes_are_cheap:
+        rows = rows_of(x if len(x.shape) == 2 else x.reshape(-1, 1))  # type: ignore[union-attr]
+        bad_rows = np.flatnonzero(~to_host(rows.map(_finite_rows)))
         if not bad_rows.size:
             return
-        row = rows.take(bad_rows[:1])[0]
+        row = to_host(constant(rows.take(bad_rows[:1])))[0]
         where = int(bad_rows[0]), int(np.argmin(np.isfinite(row)))
         raise _not_finite(name, row[where[1]], where)
     if not known(_has_non_finite(x)):
         return
+    xp = namespace(x)
     flat = xp.reshape(constant(x), (-1,))
     first = int(to_host(xp.argmin(xp.astype(xp.isfinite(flat), xp.int8))))
     raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape))
@@ -152,15 +179,16 @@ def _has_non_finite(x: Array) -> Array:
     return ~xp.all(xp.isfinite(x))
 
 
-def _finite_rows(block: HostArray) -> Any:
-    return np.isfinite(block).all(axis=1)
+def _finite_rows(block: Array) -> Array:
+    xp = namespace(block)
+    return xp.all(xp.isfinite(block), axis=1)
 
 
 def _not_finite(name: str, value: AnyArray, where: Any) -> ValueError:
     kind = "NaN" if np.isnan(value) else "Inf"
     index = tuple(map(int, where))
     position = "row {}, column {}".format(*index) if len(index) == 2 else f"index {list(index)}"
-    return ValueError(
+    return NotFinite(
         f"{name} contains {kind} at {position} (counting from 0); remove or repair such entries"
     )
 

@@ -11,10 +11,11 @@ from ._backend.arrays import to_host
 from ._backend.entrance import entrance
 from ._backend.libraries.standard import optional_import
 from ._backend.types import ArrayLike, Indices, MatrixLike
-from ._checks import as_indices, as_matrix, require_type
+from ._checks import as_indices, as_matrix, require_type, unmasked
 from ._interpolation.deim import deim
 from ._interpolation.interpolant import Interpolant
 from ._pod.basis import Basis, basis_form
+from ._weights.snapshot_input import as_snapshots, zeroed
 from ._weights.weight import column_norms
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def singular_values(basis: Basis, *, ax: Axes | None = None, label: str | None =
     if basis.singular_values is None:
         raise ValueError("a basis of given modes has no singular values; use one from wdeim.pod")
     values = to_host(basis.singular_values)
-    curves = {label: values / values[0]}
+    curves = {label: values / values.max()}
     return _against_rank(ax, range(1, basis.rank + 1), curves, "mode $i$", r"$\sigma_i/\sigma_1$")
 
 
@@ -98,14 +99,16 @@ def errors(
         snapshots: (m, n), the fields to approximate; unseen ones tell the most.
         ranks: By default up to 12 from 1 to the rank of the basis.
         ax: Where to draw.
-        options: For `wdeim.deim`.
+        options: For `wdeim.deim`. The selector "fitted" is fitted to these snapshots.
 
     Examples:
         >>> snapshots = np.vander(np.linspace(0, 1, 30), 5)
         >>> len(wdeim.plot.errors(wdeim.pod(snapshots, rank=4), snapshots).lines)
         2
     """
-    snapshots = as_matrix(snapshots, "snapshots")
+    require_type(basis, "basis", Basis, "wdeim.pod")
+    snapshots = zeroed(unmasked(as_snapshots(snapshots)), basis.absent)
+    options |= {"snapshots": snapshots} if options.get("selector") == "fitted" else {}
     splits = {i.basis.rank: i.split_error(snapshots) for i in _interpolants(basis, ranks, options)}
     norms = to_host(column_norms(basis_form(basis), snapshots))
     norms = np.where(norms > 0, norms, np.inf)

@@ -121,6 +121,15 @@ def with_precision(x: AnyArray, real: DType) -> Array:
     return astype(x, np.promote_types(real, np.complex64) if is_complex(x) else real)
 
 
+def is_single(x: Array) -> bool:
+    return precision(x) == np.float32
+
+
+def doubled(x: Array) -> Array:
+    """In double precision. On JAX, that takes `allowing_double`."""
+    return with_precision(x, np.dtype(np.float64))
+
+
 def to_host(x: Any) -> HostArray:
     """Copy to a NumPy array. Every transfer from a device goes through here, and waits for it."""
     return library_of(x).to_host(x)

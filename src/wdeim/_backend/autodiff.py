@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import is_array, namespace
+from .arrays import is_array, is_traced, namespace
 from .entrance import entrance
 from .libraries import JAX, library_of
 from .linalg import accumulate, identity, solve_each
@@ -36,6 +36,15 @@ def with_derivative(function: Any, rule: Any) -> Any:
     wrapped = JAX.module.custom_jvp(function)
     wrapped.defjvp(entrance(rule))
     return wrapped
+
+
+def linear_map(
+    values: Callable[[Array], Array], tangents: Callable[[Array], Array], x: Array
+) -> Array:
+    """`values(x)`, for a linear map whose derivative JAX can take only in the second form."""
+    if not is_traced(x):
+        return values(x)
+    return with_derivative(values, lambda x, dx: (values(*x), tangents(*dx)))(x)
 
 
 def with_member_derivatives(

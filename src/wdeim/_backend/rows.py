@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 from .arrays import is_array, like
 from .linalg import adjoint_times
 from .places import PLACES
+from .places.blocks import Kernel, Shared
 from .places.blocks import Rows as Rows
 from .places.device import scaled as scaled
 from .types import AnyArray, Array
@@ -34,15 +37,31 @@ def times(a: Array, b: AnyArray, *, overwrite: bool = False) -> Array:
 
 def inner(a: Array | Rows, b: Array) -> Array:
     """aᴴb for two tall matrices, on their device."""
-    other = rows_of(b)
-    if is_array(a) and not other.passes_are_cheap:
-        return other.fold(_reversed_inner, a)
+    if is_array(a) and not rows_of(b).passes_are_cheap:
+        return rows_of(b).fold(functools.partial(_reversed, adjoint_times), a)
     return rows_of(a).fold(adjoint_times, b)
 
 
-def scale_rows(a: Array, factors: Array | None) -> Array:
+def map_pair(
+    kernel: Kernel,
+    a: Array,
+    b: Array,
+    *aligned: Array,
+    shared: Shared = (),
+    overwrite: bool = False,
+) -> Array:
+    """`rows_of(a).map(kernel, b, …)`, for two tall matrices of which either may be on Dask."""
+    if rows_of(b).is_remote:
+        return rows_of(b).map(functools.partial(_reversed, kernel), a, *aligned, shared=shared)
+    rows = rows_of(a)
+    # Such kernels have many temporaries, which stay in the fast cache if the blocks are small.
+    rows.block_entries //= 16
+    return rows.map(kernel, b, *aligned, shared=shared, overwrite=overwrite)
+
+
+def scale_rows(a: Array, factors: Array | None, *, overwrite: bool = False) -> Array:
     """diag(factors) @ a; None stands for ones."""
-    return a if factors is None else rows_of(a).map(scaled, like(factors, a))
+    return a if factors is None else rows_of(a).map(scaled, like(factors, a), overwrite=overwrite)
 
 
 def take_rows(a: Array, indices: Array) -> Array:
@@ -50,5 +69,5 @@ def take_rows(a: Array, indices: Array) -> Array:
     return rows_of(a).take(indices)
 
 
-def _reversed_inner(b: Array, a: Array) -> Array:
-    return adjoint_times(a, b)
+def _reversed(kernel: Kernel, b: Array, a: Array, *shared: object) -> Array:
+    return kernel(a, b, *shared)

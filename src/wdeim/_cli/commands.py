@@ -94,6 +94,7 @@ def export(arguments: argparse.Namespace) -> None:
     obj = _load(arguments.model, Basis, Interpolant)
     basis = getattr(obj, "basis", obj)
     mean = np.zeros(basis.modes.shape[0]) if basis.mean is None else basis.mean
+    mean = mean if basis.absent is None else np.where(basis.absent, np.nan, mean)
     arrays = {"modes": basis.modes, "offset": mean, "singular_values": basis.singular_values}
     if isinstance(obj, Interpolant):
         arrays |= {

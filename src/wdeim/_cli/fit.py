@@ -51,7 +51,11 @@ def fit(arguments: argparse.Namespace) -> None:
     criteria = {name: getattr(arguments, name) for name in ("rank", "rtol", "energy", "center")}
     basis = pod(data, weight, **criteria)
     interpolant = deim(
-        basis, variant=arguments.variant, selector=arguments.selector, points=arguments.points
+        basis,
+        variant=arguments.variant,
+        selector=arguments.selector,
+        snapshots=data if arguments.selector == "fitted" else None,
+        points=arguments.points,
     )
     announce("measuring errors")
     facts = describe(interpolant)

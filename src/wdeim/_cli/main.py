@@ -13,9 +13,8 @@ from typing import Any, NoReturn
 from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES
 from .._files.variables import MAX_BYTES
-from .._interpolation.deim import VARIANTS
+from .._interpolation.deim import DEIM_SELECTORS, VARIANTS
 from .._progress import progress
-from .._selection.select import SELECTORS
 from .._version import __version__
 from . import commands
 from .fit import fit
@@ -92,7 +91,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--center", action="store_true", help="subtract the mean snapshot first")
     sub.add_argument("--variant", choices=VARIANTS, default="scaled", help="default: scaled")
-    sub.add_argument("--selector", choices=SELECTORS, default="srrqr", help="default: srrqr")
+    sub.add_argument(
+        "--selector",
+        choices=DEIM_SELECTORS,
+        default="srrqr",
+        help="default: srrqr; fitted has the least error on the snapshots",
+    )
     sub.add_argument("--points", type=int, metavar="S", help="points to choose (default: the rank)")
     sub.add_argument(
         "--json", action="store_true", help="print one JSON object; its indices are 0-based"

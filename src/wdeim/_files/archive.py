@@ -27,10 +27,10 @@ from .._weights.operators import OnHost
 from .._weights.weight import Weight
 from .atomic import replacing
 from .reader import blamed_on
-from .schema import TYPES, decode, encode, nodes_of
+from .schema import TYPES, decode, encode, migrate, nodes_of
 from .variables import zipped_variable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "wdeim.json"
 
 
@@ -132,6 +132,7 @@ def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
             )
         if header["object"]["type"] not in TYPES:
             raise _foreign()
+        migrate(header["object"], header["version"])
     return header
 
 

@@ -1,4 +1,4 @@
-"""Format 1 of saved objects: a JSON tree whose arrays are stored beside it. See docs/files.md."""
+"""The format of saved objects: a JSON tree whose arrays are stored beside it. See docs/files.md."""
 
 from __future__ import annotations
 
@@ -26,7 +26,11 @@ from .variables import checked_sparse
 # Each type's class and fields. A field is saved under its name without the leading underscore.
 # Released files use these names: a change here needs a new version and a migration.
 TYPES: dict[str, tuple[type, str]] = {
-    "Basis": (Basis, "modes weight mean singular_values right_vectors discarded_energy method"),
+    "Basis": (
+        Basis,
+        "modes weight mean singular_values right_vectors discarded_energy method "
+        "absent _field_ranks",
+    ),
     "Interpolant": (
         Interpolant,
         "basis indices support threshold_error _solver _selection_norm variant",
@@ -35,7 +39,7 @@ TYPES: dict[str, tuple[type, str]] = {
         Estimator,
         "basis indices support _functionals _background _representers _update",
     ),
-    "IncrementalPOD": (IncrementalPOD, "_weight _modes _values _lost _atol _rtol count"),
+    "IncrementalPOD": (IncrementalPOD, "_weight _modes _values _lost _atol _rtol count _absent"),
     "ReducedModel": (
         ReducedModel,
         "linear offset affine lift output closure_weights _affine_offsets _gather _origin "
@@ -52,6 +56,8 @@ TYPES: dict[str, tuple[type, str]] = {
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift coefficients function name"),
 }
+# The fields that each version added, by type. In older files they are None.
+_ADDED = {2: {"Basis": ("absent", "field_ranks"), "IncrementalPOD": ("absent",)}}
 _NAMES = {cls: name for name, (cls, _) in TYPES.items()}
 _CALLABLE_NAMES = {"function": "nonlinear", "multiply": "weight"}
 
@@ -92,6 +98,14 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
         f"cannot save {path}, a {type(value).__name__}; closure weights must be arrays in nested "
         "lists, tuples and dicts with string keys, such as the result of jax.tree.leaves"
     )
+
+
+def migrate(tree: Any, version: int) -> None:
+    """Bring the tree of an older file up to date, in place."""
+    for since, types in _ADDED.items():
+        for kind, names in types.items():
+            for node in nodes_of(tree, kind) if version < since else ():
+                node.update(dict.fromkeys(names))
 
 
 def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) -> Any:

@@ -34,6 +34,7 @@ from .._checks import (
 )
 from .._pod.basis import Basis, as_basis, basis_form
 from .._selection.constraints import Constraints
+from .._selection.groups import GroupsLike
 from .._selection.select import SELECTORS, Selector, choose_rows
 from .._weights.factors import Functionals
 from .deim import pseudoinverse
@@ -51,6 +52,7 @@ def geim(
     include: Indices | None = None,
     exclude: Indices | None = None,
     costs: ArrayLike | None = None,
+    groups: GroupsLike | None = None,
 ) -> Estimator:
     """Generalized empirical interpolation (Maday and Mula), with functionals from a dictionary.
 
@@ -67,6 +69,7 @@ def geim(
         include: As in `select`, for the rows of the dictionary.
         exclude: Likewise.
         costs: Likewise.
+        groups: Likewise.
 
     Examples:
         >>> x = np.linspace(0, 1, 12)
@@ -86,7 +89,7 @@ def geim(
         functionals = adjoint(form.apply(like(columns, modes)))
         points = columns.shape[1] if points is None else points
     dictionary = _as_functionals(functionals, basis)
-    constraints = Constraints.checked(dictionary.shape[0], include, exclude, costs)
+    constraints = Constraints.checked(dictionary.shape[0], include, exclude, costs, groups)
     seen = _normalized_measurements(dictionary, modes, form.rough_scales(modes))
     indices = choose_rows(seen, selector, points, 1.05, constraints)
     chosen = Functionals.from_rows(

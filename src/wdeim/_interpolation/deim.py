@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._backend.arrays import is_traced, lift, like, namespace, place, small, to_host
+from .._backend.arrays import filled, is_traced, lift, like, namespace, place, small, to_host
 from .._backend.autodiff import constant
 from .._backend.entrance import entrance
-from .._backend.linalg import adjoint
+from .._backend.linalg import adjoint, real
 from .._backend.rows import scale_rows, take_rows, times
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike
 from .._checks import as_count, as_indices, as_number, require_choice
@@ -17,12 +17,16 @@ from .._kernels.rank_revealing import in_safe_range
 from .._kernels.tall_qr import orthogonalize
 from .._pod.basis import Basis, as_basis, basis_form
 from .._selection.constraints import Constraints
-from .._selection.select import SELECTORS, Selector, choose_rows
+from .._selection.groups import GroupsLike
+from .._selection.select import Selector, choose_rows
 from .._weights.factors import Functionals
 from .._weights.forms import Form
+from .._weights.snapshot_input import zeroed
+from .fitted import fitted_rows
 from .interpolant import Interpolant, Variant, root_of_largest_eigenvalue
 
-VARIANTS = get_args(Variant)
+DeimSelector: TypeAlias = Literal[Selector, "fitted"]
+VARIANTS, DEIM_SELECTORS = get_args(Variant), get_args(DeimSelector)
 
 
 @entrance
@@ -30,12 +34,14 @@ def deim(
     basis: Basis | MatrixLike,
     *,
     variant: Variant = "scaled",
-    selector: Selector = "srrqr",
+    selector: DeimSelector = "srrqr",
+    snapshots: MatrixLike | None = None,
     points: int | None = None,
     eta: float = 1.05,
     include: Indices | None = None,
     exclude: Indices | None = None,
     costs: ArrayLike | None = None,
+    groups: GroupsLike | None = None,
     indices: Indices | None = None,
     max_support: int | None = None,
     support_penalty: float = 0.0,
@@ -52,12 +58,17 @@ def deim(
         variant: "scaled" (Algorithm 3) and "pointwise" (Algorithm 2) match entries of f, and need
             no factor of W; "scaled" is indifferent to the units of the rows. "generalized" matches
             entries of Lᴴf, where W = LLᴴ, and reads every entry of f that these depend on.
-        selector: The `method` of `select`.
+        selector: The `method` of `select`; or "fitted", which starts from "srrqr" and exchanges
+            points to minimize the W-norm error of interpolating `snapshots`. It needs concrete
+            values, and at least as many rows as modes.
+        snapshots: For "fitted": (m, n), or whatever else `pod` takes. They should be many more than
+            the modes; those that the basis was made from will do.
         points: As in `select`.
         eta: As in `select`.
         include: As in `select`.
         exclude: As in `select`.
         costs: As in `select`.
+        groups: As in `select`. `points` then counts groups, and `indices` lists all their rows.
         indices: Rows that you have chosen already; no selection is made.
         max_support: Generalized only: never choose a functional that reads more entries than this.
         support_penalty: Generalized only: multiply each row's cost by the number of entries that
@@ -74,7 +85,9 @@ def deim(
         True
     """
     require_choice(variant, "variant", VARIANTS)
-    require_choice(selector, "selector", SELECTORS)
+    require_choice(selector, "selector", DEIM_SELECTORS)
+    if (selector == "fitted") != (snapshots is not None):
+        raise ValueError("selector='fitted' and snapshots= go together; pass both, or neither")
     basis = as_basis(basis)
     modes, form = lift(basis.modes), basis_form(basis)
     size = modes.shape[0]
@@ -87,7 +100,9 @@ def deim(
             f"variant='generalized'; variant={variant!r} reads one entry per point already"
         )
     if indices is not None:
-        if sparsified or any(x is not None for x in (points, include, exclude, costs)):
+        if sparsified or any(
+            x is not None for x in (points, include, exclude, costs, groups, snapshots)
+        ):
             raise ValueError(
                 "indices fixes every point, so options that steer the selection cannot go with "
                 "it; to have more points chosen, pass yours as include="
@@ -95,21 +110,31 @@ def deim(
         if not is_traced(indices):
             include = as_indices(indices, "indices", size, distinct=True)
             points = as_count(include.size, "the number of indices")
-    constraints = without_weightless_rows(
-        Constraints.checked(size, include, exclude, costs), form, modes
-    )
+    constraints = Constraints.checked(size, include, exclude, costs, groups)
+    constraints = constraints if indices is None else constraints._replace(options=("indices",))
+    constraints = without_weightless_rows(constraints, form, modes, basis.absent)
     factored = variant == "generalized" and not form.is_diagonal
     if factored and sparsified:
         constraints = _with_support_limits(
             constraints, form, modes, max_support, penalty, threshold
         )
     scales = None if factored or variant == "pointwise" else form.scales(modes)
-    weighted = form.factor().adjoint_times(modes) if factored else scale_rows(modes, scales)
+
+    def measure(fields: Array, overwrite: bool = False) -> Array:
+        if factored:
+            return form.factor().adjoint_times(fields)
+        return scale_rows(fields, scales, overwrite=overwrite)
+
+    weighted = measure(modes)
     orthonormal = factored or basis.weight is None or (form.is_diagonal and variant != "pointwise")
     q = constant(weighted) if orthonormal else _orthonormal_in_order(constant(weighted))
-    rows: Any = (
-        indices if is_traced(indices) else choose_rows(q, selector, points, eta, constraints)
-    )
+    rows: Any = indices
+    if not is_traced(indices):
+        rows = choose_rows(
+            q, "srrqr" if selector == "fitted" else selector, points, eta, constraints
+        )
+    if snapshots is not None:
+        rows = fitted_rows(basis, snapshots, measure, weighted, rows, constraints)
     sampled = small(take_rows(q, rows))
     xp = namespace(sampled)
     selection_norm = 1 / xp.linalg.svd(sampled, compute_uv=False)[-1]
@@ -117,6 +142,9 @@ def deim(
     support, added_error = rows, xp.zeros(())
     if factored:
         support, values = form.factor().functionals(rows)
+        if basis.absent is not None and not is_traced(support):
+            present = ~to_host(take_rows(basis.absent, support))
+            support, values = support[present], values[:, present]
         if threshold:
             kept, dropped = _thresholded(Functionals(support, values), form, modes, threshold)
             support, values = kept
@@ -154,8 +182,15 @@ def _orthonormal_in_order(modes: Array) -> Array:
     return times(tall, mixing @ namespace(r).linalg.qr(r)[0])
 
 
-def without_weightless_rows(constraints: Constraints, form: Form, modes: Array) -> Constraints:
+def without_weightless_rows(
+    constraints: Constraints, form: Form, modes: Array, absent: Array | None
+) -> Constraints:
     scales = constant(form.rough_scales(modes))
+    if absent is not None and is_traced(absent, scales):
+        scales = zeroed(filled(form.size, 1.0, real(modes)) if scales is None else scales, absent)
+    elif absent is not None:
+        rows = np.flatnonzero(to_host(absent))
+        constraints = constraints.without(rows, form.size, "is absent from the snapshots")
     if scales is None:
         return constraints
     if is_traced(scales):
@@ -186,7 +221,10 @@ def _with_support_limits(
             f"entries, too few; raise it to {np.sort(sizes)[modes.shape[1] - 1]} or more"
         )
     reason = "its functional reads more than max_support entries"
-    return constraints._replace(priorities=priorities).without(too_wide, form.size, reason)
+    options = (*constraints.options, "limit on the support")
+    return constraints._replace(priorities=priorities, options=options).without(
+        too_wide, form.size, reason
+    )
 
 
 def _thresholded(

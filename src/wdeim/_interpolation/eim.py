@@ -9,10 +9,11 @@ from .._backend.control import fused
 from .._backend.entrance import entrance
 from .._backend.rows import scaled
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike
-from .._checks import as_count, as_matrix, as_number, warn
+from .._checks import as_count, as_number, warn
 from .._kernels.rank_revealing import in_safe_range
 from .._pod.basis import Basis
 from .._selection.constraints import Constraints
+from .._weights.snapshot_input import as_snapshots, in_memory
 from .._weights.weight import WeightLike, form_of, weight_for
 from .deim import deim, without_weightless_rows
 from .interpolant import Interpolant
@@ -39,7 +40,7 @@ def eim(
     next point, and its column the next basis vector. The work needs a copy of the snapshots.
 
     Args:
-        snapshots: (m, n).
+        snapshots: As in `pod`, in memory.
         weight: The inner product of the resulting basis and its error constant. The greedy choice
             is in the maximum norm, whatever the weight.
         rank: Take at most this many steps.
@@ -54,13 +55,14 @@ def eim(
         >>> wdeim.eim(np.array([[1.0, 0.0], [2.0, 1.0], [0.0, 3.0]])).indices
         array([2, 1])
     """
-    data = as_matrix(snapshots, "snapshots")
+    data = as_snapshots(snapshots)
     if is_traced(data):
         raise TypeError("the rank of eim depends on the data; call it outside JAX transformations")
     weight = weight_for(weight, data, "snapshots")
     size = data.shape[0]
+    data, absent = in_memory(data, form_of(weight, size))
     constraints = Constraints.checked(size, include, exclude, costs)
-    constraints = without_weightless_rows(constraints, form_of(weight, size), data)
+    constraints = without_weightless_rows(constraints, form_of(weight, size), data, absent)
     limit = min(*data.shape, size if rank is None else as_count(rank, "rank"))
     tolerance = max(0.0 if rtol is None else as_number(rtol, "rtol", 0, 1), 64 * eps(data))
     constraints.require_room(max(constraints.forced.size, 1), size)
@@ -69,7 +71,7 @@ def eim(
         warn(f"rank={rank} was asked for, but the snapshots have numerical rank {rows.size}")
     points = rows.size if points is None else as_count(points, "points", least=rows.size)
     return deim(
-        Basis(vectors, weight),
+        Basis(vectors, weight)._replace(absent=absent),
         variant="pointwise",
         points=points,
         include=np.concatenate([rows, constraints.forced[rows.size :]]),

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from typing import Literal, TypeAlias
 
-from .._backend.arrays import common, known, like, namespace, small
+import numpy as np
+
+from .._backend.arrays import common, known, like, namespace, place, precision, small
 from .._backend.entrance import entrance
 from .._backend.linalg import hermitian_part
 from .._backend.records import Movable, Record, static
 from .._backend.rows import take_rows
 from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
-from .._checks import as_vectors
-from .._pod.basis import Basis, basis_form
+from .._checks import as_vectors, require_finite
+from .._pod.basis import Basis, as_fields, basis_form
 from .._weights.factors import Functionals
+from .._weights.snapshot_input import zeroed
 from .._weights.weight import column_norms, columnwise, form_of
+from .refitting import checked_missing, refit
 
 Variant: TypeAlias = Literal["scaled", "pointwise", "generalized"]
 
@@ -68,27 +72,59 @@ class Interpolant(Movable):
     variant: Variant = static()
 
     @entrance
-    def coefficients(self, samples: ArrayLike) -> Array:
+    def coefficients(self, samples: ArrayLike, *, missing: ArrayLike | None = None) -> Array:
         """Coefficients (r,) or (..., r, n) from samples f[support], (p,) or (..., p, n).
+
+        For `missing`, see `reconstruct`.
 
         Examples:
             >>> wdeim.deim(np.array([0.8, 0.6])).coefficients([4.0])
             array([5.])
         """
-        samples = as_vectors(samples, "samples (f[support])", self.support.shape[0], self._solver)
+        name, size, gaps = "samples (f[support])", self.support.shape[0], missing is not None
+        samples = as_vectors(samples, name, size, self._solver, finite=not gaps, gaps=gaps)
         solver, mean, samples = common(self._solver, sampled_mean(self), samples)
         if mean is not None:
             samples = samples - (mean if samples.ndim == 1 else mean[:, None])
-        return solver @ samples
+        if missing is None:
+            return solver @ samples
+        mask = checked_missing(missing, samples)
+        xp = namespace(mask)
+        samples = xp.where(mask, 0.0, place(samples, mask))
+        require_finite(samples, f"{name}, where it is not marked as missing,")
+        columns = xp.reshape(xp.moveaxis(mask, max(mask.ndim - 2, 0), 0), (size, -1))
+        modes = take_rows(self.basis.modes, self.support)
+        return columnwise(lambda x: refit(modes, self._weighting(), x, columns), samples)
 
-    def reconstruct(self, samples: ArrayLike) -> Array:
+    def _weighting(self) -> Array:
+        """What the variant makes of the samples before it matches them; a vector is a diagonal."""
+        form = basis_form(self.basis)
+        if self.variant == "generalized" and not form.is_diagonal:
+            return self._solver
+        scales = None if self.variant == "pointwise" else form.scales(self.basis.modes)
+        return (
+            np.ones(self.support.shape, precision(self._solver))
+            if scales is None
+            else take_rows(scales, self.support)
+        )
+
+    def reconstruct(self, samples: ArrayLike, *, missing: ArrayLike | None = None) -> Array:
         """Fields (m,) or (..., m, n) from samples f[support], (p,) or (..., p, n).
+
+        Args:
+            samples: The measured values.
+            missing: A mask of the samples' shape, or (p,) for all columns. These samples may hold
+                anything, and each column is fitted to its others. If those are fewer than the
+                modes, the fit of least W-norm is taken, which is poor; so choose spare points.
 
         Examples:
             >>> wdeim.deim(np.array([0.8, 0.6])).reconstruct([4.0])
             array([4., 3.])
+            >>> both = wdeim.deim(np.array([0.8, 0.6]), points=2)
+            >>> both.reconstruct([np.nan, 3.0], missing=[True, False]).round(12)
+            array([4., 3.])
         """
-        return self.basis.expand(self.coefficients(samples))
+        return self.basis.expand(self.coefficients(samples, missing=missing))
 
     @entrance
     def project(self, f: MatrixLike) -> Array:
@@ -143,9 +179,10 @@ class Interpolant(Movable):
             1.0
         """
         basis = self.basis
-        f = common(as_vectors(f, "f", basis.modes.shape[0], self._solver), self._solver)[0]
+        f = zeroed(common(as_fields(f, "f", basis), self._solver)[0], basis.absent)
+        require_finite(f, "f")
         optimal = basis.coefficients(f)
-        best = column_norms(basis_form(basis), f - basis.expand(optimal))
+        best = column_norms(basis_form(basis), zeroed(f - basis.expand(optimal), basis.absent))
         excess = optimal - self.coefficients(sample(f, self.support, basis))
         interpolation = column_norms(form_of(None, basis.rank), excess)
         xp = namespace(best)
@@ -173,7 +210,7 @@ def sampled_mean(interpolant: Interpolant) -> MaybeArray:
 
 def sample(f: MatrixLike, support: Array, basis: Basis) -> Array:
     """f[support] for user data of shape (m,) or (..., m, n)."""
-    f = as_vectors(f, "f", basis.modes.shape[0], basis.modes, lazy=True, finite=False)
+    f = as_fields(f, "f", basis, lazy=True)
     return columnwise(lambda columns: take_rows(columns, support), f)
 
 

@@ -18,7 +18,7 @@ from .._weights.validation import indefinite
 from .._weights.weighted_qr import weighted_qr
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
-from .truncation import Truncation, allowed_errors, tail_energies
+from .truncation import CUTOFF, Truncation, allowed_errors, tail_energies
 
 # The weight can raise a direction, so those down to this share of the noise are looked at.
 _BELOW_NOISE = 0.25
@@ -44,7 +44,7 @@ def right_singular_pairs(snapshots: Snapshots) -> tuple[Array, Array]:
         return values, right
     # ΔF·right/values is orthonormal, so W sees well-conditioned vectors only.
     xp = namespace(values)
-    above_noise = values > _BELOW_NOISE * snapshots.noise(values[0])
+    above_noise = values > _BELOW_NOISE * CUTOFF * snapshots.eps * values[0]
     if is_traced(values):
         kept = right * above_noise
     else:
@@ -132,7 +132,7 @@ def _from_root(
     snapshots: Snapshots, truncation: Truncation, root: Array, method: str
 ) -> Decomposition:
     """Decompose a wide F through a square matrix with root·rootᴴ = FFᴴ and so the same modes."""
-    square = snapshots._replace(data=rows_of(root), mean=None, factor=None)
+    square = snapshots._replace(data=rows_of(root), centre=None, factor=None)
     values, right = right_singular_pairs(square)
     count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
     count = min(truncation.settled(count), values.size)

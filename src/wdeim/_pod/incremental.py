@@ -6,18 +6,19 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import common, eps, is_traced, like, namespace, small
+from .._backend.arrays import common, eps, is_traced, like, namespace, small, to_host
 from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part
-from .._backend.records import Movable, assemble, static
+from .._backend.records import Movable, static
 from .._backend.rows import inner, times
 from .._backend.types import AnyArray, Array, MatrixLike, MaybeArray, Scalar
-from .._checks import as_matrix, as_number, require_finite
+from .._checks import as_number, warn
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.forms import Form
+from .._weights.snapshot_input import as_snapshots, in_memory
 from .._weights.weight import Weight, WeightLike, form_of, weight_for
 from .._weights.weighted_qr import polish, weighted_qr
-from .basis import Basis, basis_form
+from .basis import Basis, basis_form, new_basis
 from .truncation import CUTOFF, Truncation
 
 # The share of the allowed error that updates may use. The last truncation gets the rest, 87 % in
@@ -25,9 +26,9 @@ from .truncation import CUTOFF, Truncation
 _UPDATE_SHARE = 0.5
 # Each update lets the modes drift from orthonormality by a few eps; so many snapshots, by 1e-12.
 _POLISH_EVERY = 1024
-# A direction of the frame whose squared length is below this power of eps is a dependence among
-# its columns. Normalizing it would multiply rounding errors by more than eps^(-1/4).
-_DEPENDENCE_EXPONENT = 0.5
+# The batch's remainder is orthogonal to the modes but for rounding. So a direction of it that keeps
+# less than this of its squared length outside them was made of rounding errors.
+_INDEPENDENT = 0.25
 
 
 class IncrementalPOD(Movable):
@@ -62,6 +63,7 @@ class IncrementalPOD(Movable):
     _atol: float = static()
     _rtol: float = static()
     count: int = static()
+    _absent: MaybeArray = None
 
     @entrance
     def __init__(
@@ -76,36 +78,44 @@ class IncrementalPOD(Movable):
 
     @entrance
     def update(self, snapshots: MatrixLike) -> IncrementalPOD:
-        """The stream after one more batch, (m, b) or (m,). This one is left as it is.
+        """The stream after one more batch, (m,) or as in `pod`. This one is left as it is.
 
         Examples:
             >>> wdeim.IncrementalPOD(atol=1e-8).update(np.eye(4, 2)).count
             2
         """
-        batch = as_matrix(snapshots, "snapshots")
+        batch = as_snapshots(snapshots)
         if is_traced(batch):
             raise TypeError("the rank of a stream depends on the data; update it outside jax.jit")
         weight_for(self._weight, batch, "snapshots")
-        require_finite(batch, "snapshots")
         if self._modes is not None and batch.shape[0] != self._modes.shape[0]:
             raise ValueError(
                 f"snapshots has shape {batch.shape}, but the earlier ones had "
                 f"{self._modes.shape[0]} rows; pass one snapshot per column"
             )
-        grown = self._replace(count=self.count + batch.shape[1])
         form = form_of(self._weight, batch.shape[0])
+        batch, absent = in_memory(batch, form)
+        if self.count and not _same_rows(absent, self._absent):
+            raise ValueError(
+                "snapshots lacks other rows than the earlier batches; a row may be absent only "
+                "from all snapshots"
+            )
+        grown = self._replace(count=self.count + batch.shape[1], _absent=absent)
         modes, batch = common(self._modes, batch)
         peak = largest_entry(batch, form.rough_scales(batch))
         if peak == 0:
             return grown
         old_values = np.zeros(0) if modes is None else small(self._values)
-        frame, mixing, values = _extended_svd(modes, old_values, batch, form, safe_factor(peak))
-        if not values[0] > 0:
+        frame, mixing, values, dropped = _extended_svd(
+            modes, old_values, batch, form, safe_factor(peak)
+        )
+        if not (values.size and values[0] > 0):
             return grown
         # The energy seen so far is a lower bound on the total, which is all that rtol needs.
-        norm = math.hypot(self._lost, *values)
-        allowed, lost = _UPDATE_SHARE * grown._allowed_error(norm) / norm, self._lost / norm
-        truncation = Truncation(budget=max(allowed**2 - lost**2, 0.0))
+        lost = math.hypot(self._lost, dropped)
+        norm = math.hypot(lost, *values)
+        allowed = _UPDATE_SHARE * grown._allowed_error(norm) / norm
+        truncation = Truncation(budget=max(allowed**2 - (lost / norm) ** 2, 0.0))
         rank = truncation.keep(values / norm, 0.0, CUTOFF * eps(batch) * values[0] / norm)
         modes = times(frame, mixing[:, :rank])
         if grown.count // _POLISH_EVERY > self.count // _POLISH_EVERY:
@@ -113,7 +123,7 @@ class IncrementalPOD(Movable):
         return grown._replace(
             _modes=modes,
             _values=like(values[:rank], modes),
-            _lost=math.hypot(self._lost, *values[rank:]),
+            _lost=math.hypot(lost, *values[rank:]),
         )
 
     @entrance
@@ -132,13 +142,17 @@ class IncrementalPOD(Movable):
         norm = self._norm()
         rest, values = (self._lost / norm) ** 2, small(self._values) / norm
         truncation = Truncation(budget=(self._allowed_error(norm) / norm) ** 2)
-        whole = assemble(
-            Basis,
+        if self._lost > self._allowed_error(norm):
+            warn(
+                f"the tolerance cannot be met: modes below {CUTOFF * eps(values):.1g}·σ₁ cannot be "
+                "told from rounding errors, and without them the relative error is up to "
+                f"{rest**0.5:.2g}; loosen atol or rtol, or use double precision"
+            )
+        whole = new_basis(
             modes=self._modes,
             weight=self._weight,
-            mean=None,
+            absent=self._absent,
             singular_values=self._values,
-            right_vectors=None,
             discarded_energy=like(np.asarray(rest), self._modes),
             method="incremental",
         )
@@ -155,10 +169,11 @@ class IncrementalPOD(Movable):
 
 def _extended_svd(
     modes: Array, values: AnyArray, batch: Array, form: Form, factor: Scalar | None
-) -> tuple[Array, Array, Array]:
-    """The weighted SVD of [modes·diag(values), batch], with left vectors frame @ mixing.
+) -> tuple[Array, Array, Array, float]:
+    """The weighted SVD of [modes·diag(values), batch], with left vectors frame @ mixing; and the
+    norm of what it leaves out.
 
-    The modes are orthonormal already, so W is applied to the batch alone.
+    This is block Gram–Schmidt, done twice. The modes are orthonormal, so W meets the batch alone.
     """
     rank, new = values.size, batch if factor is None else batch * factor
     known_part: AnyArray = np.zeros((0, batch.shape[1]))
@@ -169,13 +184,20 @@ def _extended_svd(
     frame = times(tall, mixing)
     weighted = form.apply(frame)
     frame = namespace(frame).concat([modes, frame], axis=1) if rank else frame
-    # Directions that came from rounding errors are not orthogonal to the modes; this sees to it.
-    columns = small(inner(frame, weighted))
-    products = np.block([[np.eye(rank), columns[:rank]], [adjoint(columns)]])
-    squares, vectors = np.linalg.eigh(hermitian_part(products))
-    kept = squares > eps(batch) ** _DEPENDENCE_EXPONENT
-    roots = np.sqrt(np.where(kept, squares, 1))
-    parts = np.concatenate([known_part, new_part]) / (factor or 1.0)
+    products = small(inner(frame, weighted))
+    overlap = products[:rank]
+    squares, vectors = np.linalg.eigh(hermitian_part(products[rank:] - adjoint(overlap) @ overlap))
+    kept, roots = squares > _INDEPENDENT, np.sqrt(np.maximum(squares, eps(batch)))
+    outside = roots[:, None] * (adjoint(vectors) @ new_part)
+    parts = np.concatenate([known_part + overlap @ new_part, outside[kept]]) / (factor or 1.0)
     core = np.concatenate([np.eye(len(parts), rank) * values, parts], axis=1)
-    left, values, _ = np.linalg.svd((kept * roots)[:, None] * (adjoint(vectors) @ core), False)
-    return frame, (vectors * (kept / roots)) @ left, values
+    normals = vectors[:, kept] / roots[kept]
+    axes = np.block([[np.eye(rank), -overlap @ normals], [np.zeros((len(normals), rank)), normals]])
+    left, values, _ = np.linalg.svd(core, full_matrices=False)
+    return frame, axes @ left, values, float(np.linalg.norm(outside[~kept]) / (factor or 1.0))
+
+
+def _same_rows(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(to_host(first), to_host(second))

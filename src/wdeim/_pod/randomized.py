@@ -15,7 +15,7 @@ from .._backend.types import Array, MaybeArray
 from .._kernels.scaling import is_safe
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
-from .truncation import Truncation, allowed_errors, tail_energies
+from .truncation import CUTOFF, Truncation, allowed_errors, tail_energies
 
 PROBES = 16
 # 16 probes fall short of a squared Frobenius norm by this factor with probability below 1e-7.
@@ -70,7 +70,7 @@ def _remainder(block: Array, left: Array, core: Array) -> Array:
 def random_subspace(snapshots: Snapshots, width: int) -> Array:
     """A start without a sketch, which for a wide matrix takes much memory: Fᴴ times noise."""
     noise = np.random.default_rng(1).normal(size=(snapshots.shape[0], width))
-    vectors = like(noise, snapshots.data.array)
+    vectors = like(noise, snapshots.data.reference)
     return np.linalg.qr(snapshots.adjoint_times(scaled(vectors, snapshots.scales)))[0]
 
 
@@ -133,7 +133,7 @@ def _checked(
     r = svd.values[:, None] * adjoint(svd.right)
     probes, outside = r.shape[1] - width, snapshots.shape[1] - width
     # With a stiff W, rounding errors of the data outweigh eps·σ₁.
-    result = result._replace(floor=snapshots.noise(np.float64(snapshots.scaled_norm)))
+    result = result._replace(floor=CUTOFF * snapshots.eps * snapshots.scaled_norm)
     if probes == outside:
         return result
     left, values, _ = np.linalg.svd(r[:, :width])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._backend.arrays import known
 from .._backend.types import Array, Scalar
 from .._weights.weighted_qr import ImplicitSVD, weighted_svd
-from .snapshots import Snapshots
+from .snapshots import Snapshots, all_equal
 from .truncation import Truncation
 
 
@@ -22,15 +22,16 @@ class Decomposition(NamedTuple):
     certified: bool = True
 
     def keep(self, snapshots: Snapshots, truncation: Truncation) -> int:
-        values = self.svd.values
-        return truncation.keep(
-            values, self.rest, max(float(snapshots.noise(values[0])), float(self.floor))
-        )
+        return truncation.keep(self.svd.values, self.rest, self.cutoff(snapshots))
+
+    def cutoff(self, snapshots: Snapshots) -> float:
+        return max(float(snapshots.noise(self.svd.values[0])), float(self.floor))
 
 
 def ritz(snapshots: Snapshots, subspace: Array, rest: Scalar, method: str) -> Decomposition:
     svd = weighted_svd(snapshots.times(subspace), snapshots.form, overwrite=True)
     if known(svd.values[0] <= snapshots.noise(svd.values[0])):
-        cause = "are all equal" if snapshots.mean is not None else "have norm zero in this weight"
-        raise ValueError(f"the snapshots {cause}, so no mode is left; check center and weight")
+        if snapshots.centre is not None:
+            raise all_equal()
+        raise ValueError("the snapshots have norm zero in this weight, so no mode is left")
     return Decomposition(subspace, svd, rest, method)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, TypeAlias
 
 from .._backend.rows import Rows
+from .._backend.types import Array
 from .._weights.forms import Form
 from .direct import by_gram, by_svd
 from .randomized import PROBES, Forecast, by_sketch, decays_slowly, forecast, random_subspace
@@ -34,7 +35,7 @@ _COLUMNS_PER_VECTOR = 3
 
 
 def decompose(
-    data: Rows, form: Form, truncation: Truncation, center: bool, method: Method
+    data: Rows, form: Form, truncation: Truncation, center: bool | Array, method: Method
 ) -> tuple[Snapshots, Decomposition]:
     rows, columns = data.shape
     if method == "auto" and rows * columns * min(rows, columns) < _SMALL_WORK:
@@ -46,9 +47,15 @@ def decompose(
 
     insist, gram_failed = method == "randomized", False
     width = _widest_subspace(data, truncation, insist)
-    if data.passes_are_cheap and form.is_diagonal and rows >= columns and not (insist or center):
+    if (
+        data.passes_are_cheap
+        and form.is_diagonal
+        and rows >= columns
+        and center is False
+        and not insist
+    ):
         # The Gram matrix shows NaN and overflow by itself, so it needs no pass before it.
-        unread = Snapshots(data, form, form.scales(data.array))
+        unread = Snapshots(data, form, form.scales(data.reference))
         if decays_slowly(unread, truncation, width, _SKETCH_ROWS):
             if result := by_gram(unread, truncation, insist=False):
                 return unread, result

@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .. import _progress
-from .._backend.arrays import eps, is_traced, namespace, small
+from .._backend.arrays import eps, is_traced, like, namespace, small
 from .._backend.control import fused
-from .._backend.linalg import adjoint, adjoint_times
+from .._backend.linalg import adjoint, adjoint_times, real
 from .._backend.rows import Rows, scaled
-from .._backend.types import Array, Scalar
+from .._backend.types import Array, MaybeArray, Scalar, Sparse
 from .._checks import require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._kernels.tall_qr import tall_r_factor
 from .._weights.forms import Form
-from .._weights.weight import column_norms
 from .truncation import CUTOFF
 
 # A block of a wide matrix has at least this many columns for each row, so that merging is cheap.
 _COLUMNS_PER_ROW = 4
+
+
+class Centre(NamedTuple):
+    """What is subtracted from each snapshot, in two steps."""
+
+    mean: Array
+    # What rounding has left of the mean. In all snapshots alike, it would be a mode of its own.
+    rest: Array | None = None
+    # The norm of the rounding errors that a large mean puts into the data.
+    noise: Scalar = 0.0
 
 
 class Snapshots(NamedTuple):
@@ -31,9 +41,8 @@ class Snapshots(NamedTuple):
     data: Rows
     form: Form
     scales: Array | None  # Δ ≈ √diag(W)
-    mean: Array | None = None
+    centre: Centre | None = None
     factor: Scalar | None = None  # a power of two
-    mean_norm: Scalar = 0.0  # ‖factor · mean 1ᵀ‖ in W; its rounding errors are in the data
     scaled_norm: float = 0.0  # ‖ΔF‖₂ if known; a stiff W has rounding errors of that size
 
     @property
@@ -42,18 +51,22 @@ class Snapshots(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return eps(self.data.array)
+        return eps(self.data.reference)
 
     @property
     def matrix(self) -> Rows:
         """F."""
-        if self.mean is None and self.factor is None:
-            return self.data
-        return self.data.through(_prepared, self.mean, shared=(self.factor,))
+        rows = self.data if self.centre is None else self.data.through(_centred, *self.centre[:2])
+        return rows if self.factor is None else rows.through(operator.mul, shared=(self.factor,))
 
     def noise(self, largest: Scalar) -> Array:
-        """The size below which singular values are rounding errors."""
-        return CUTOFF * self.eps * namespace(largest).maximum(largest, self.mean_norm / 4)
+        """The size below which singular values are rounding errors of the data."""
+        of_mean = (
+            0.0
+            if self.centre is None
+            else self.centre.noise * (1 if self.factor is None else self.factor)
+        )
+        return namespace(largest, of_mean).maximum(CUTOFF * self.data.given_eps * largest, of_mean)
 
     def times(self, right: Array) -> Array:
         """F @ right, tall."""
@@ -87,38 +100,57 @@ class Snapshots(NamedTuple):
         return self.matrix.column_blocks(least * self.shape[0])
 
 
-def survey(data: Rows, form: Form, center: bool, sketch_size: int = 0) -> tuple[Snapshots, Any]:
-    """Check, centre and rescale the data, and sketch ΔF to `sketch_size` rows if that is not 0.
+def survey(
+    data: Rows, form: Form, center: bool | Array, sketch_size: int = 0
+) -> tuple[Snapshots, MaybeArray]:
+    """Centre, check and rescale the data, and sketch ΔF to `sketch_size` rows if that is not 0.
 
     The sketch adds each row, with a random sign, to a random one of its own rows. Every entry
     takes part, so the same pass shows NaN, Inf and the magnitude of the data.
     """
     _progress.announce("reading the snapshots")
-    scales = form.rough_scales(data.array)
-    sketch = None
+    scales, sketch = form.rough_scales(data.reference), None
     with np.errstate(over="ignore", invalid="ignore"):
+        snapshots = Snapshots(data, form, scales, _centre(data, center, scales))
         if sketch_size:
-            sketch = data.sketch(_sketching_matrix(data.shape[0], sketch_size), scales)
-        peak = largest_entry(data, scales) if sketch is None else largest_entry(sketch)
+            sketch = snapshots.matrix.sketch(sketching_matrix(data.shape[0], sketch_size), scales)
+        peak = largest_entry(snapshots.matrix, scales) if sketch is None else largest_entry(sketch)
     if not is_traced(peak) and not 0 < peak < np.inf:
-        require_finite(data.array, "snapshots")
-        if peak == 0:
-            raise ValueError(
-                "snapshots are all zero wherever the weight is positive, so they have no modes; "
-                "check that the data was filled in"
-            )
-        raise ValueError("the weighted snapshots overflow; divide them by a constant")
+        require_finite(data, "snapshots")
+        if peak != 0:
+            raise ValueError("the weighted snapshots overflow; divide them by a constant")
+        if center is not False:
+            raise all_equal()
+        raise ValueError(
+            "snapshots are all zero wherever the weight is positive, so they have no modes; "
+            "check that the data was filled in"
+        )
     factor = safe_factor(peak)
-    if sketch is not None:
-        sketch = _prepared(sketch, _row_means(sketch) if center else None, factor)
-    if not center:
-        return Snapshots(data, form, scales, None, factor), sketch
-    mean = data.map(_row_means)
-    norm = small(column_norms(form, mean if factor is None else mean * factor))
-    return Snapshots(data, form, scales, mean, factor, norm * data.shape[1] ** 0.5), sketch
+    sketch = sketch if sketch is None or factor is None else sketch * factor
+    return snapshots._replace(factor=factor), sketch
 
 
-def _sketching_matrix(columns: int, rows: int) -> Any:
+def all_equal() -> ValueError:
+    return ValueError("the snapshots are all equal, so no mode is left; check center and weight")
+
+
+def _centre(data: Rows, center: bool | Array, scales: Array | None) -> Centre | None:
+    if center is False:
+        return None
+    given = None if isinstance(center, bool) else like(center, data.reference)
+    table = data.map_here(_row_statistics, given)
+    xp, (mean, rest, spread) = namespace(table), (table[:, i] * 1 for i in range(3))
+    # Each entry is rounded on its own, and never by more than its row varies. The norm of such
+    # errors is about that of their largest column plus that of their largest row.
+    errors = xp.minimum(data.given_eps * xp.abs(mean), real(spread))
+    errors = errors if scales is None else errors * scales
+    largest = xp.max(errors)
+    column = xp.sqrt(xp.sum((errors / xp.where(largest > 0, largest, 1.0)) ** 2))
+    noise = small(largest * (column + data.shape[1] ** 0.5))
+    return Centre(mean, rest if given is None else None, noise)
+
+
+def sketching_matrix(columns: int, rows: int) -> Sparse:
     rng = np.random.default_rng(0)
     # Sizes that vary a little keep equal rows from cancelling exactly.
     entries = rng.choice([-1.0, 1.0], columns) * rng.uniform(0.9, 1.1, columns)
@@ -127,12 +159,19 @@ def _sketching_matrix(columns: int, rows: int) -> Any:
 
 
 @fused
-def _row_means(block: Array) -> Array:
-    xp = namespace(block)
+def _row_statistics(block: Array, given: Array | None) -> Array:
+    """For each row: the mean or the given centre, the mean's rounding error, and the spread."""
+    xp, origin = namespace(block), block[:, 0] if given is None else given
     # Summing differences keeps the error in proportion to the fluctuations.
-    return block[:, 0] + xp.mean(block - block[:, :1], axis=1)
+    differences = block - origin[:, None]
+    shift = xp.mean(differences, axis=1) * float(given is None)
+    mean, spread = origin + shift, xp.max(xp.abs(differences), axis=1)
+    return xp.stack([mean, (origin - mean) + shift, xp.astype(spread, mean.dtype)], axis=1)
 
 
-def _prepared(block: Array, mean: Array | None, factor: Scalar | None) -> Array:
-    block = block if mean is None else block - mean[:, None]
-    return block if factor is None else block * factor
+@fused
+def _centred(block: Array, mean: Array, rest: Array | None) -> Array:
+    block = block - mean[:, None]
+    if rest is not None:
+        block -= rest[:, None]
+    return block

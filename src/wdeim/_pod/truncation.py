@@ -44,6 +44,23 @@ class Truncation(NamedTuple):
             counts.append(np.count_nonzero(tails[:-1] > self.budget))
         return max(int(min(counts)), 1)
 
+    def unmet(
+        self, count: int, first: float, lost: float, share: float, cutoff: float
+    ) -> str | None:
+        """The criterion that would keep more than `count` modes, if no other stops there.
+
+        `first` is σ₁. `lost` is the discarded Σσ², and `share` its share, or 0 if that is noise.
+        """
+        # What lies below the cut-off is unknown, but for its sum.
+        least = (self.rtol or 0.0) * first
+        rtol_stops = least >= cutoff or least**2 > lost
+        energy_stops = self.energy is not None and share <= 1 - self.energy
+        if count == self.rank or rtol_stops or energy_stops:
+            return None
+        return (
+            f"energy={self.energy}" if self.energy else f"rtol={self.rtol}" if self.rtol else None
+        )
+
     def settled(self, count: int) -> int:
         """How many leading values must be accurate for `count` to be the right rank."""
         return count if count == self.rank else count + 1

@@ -185,7 +185,8 @@ def _typical_size(states: Basis) -> float:
     if states.mean is not None:
         sizes.append(column_norms(basis_form(states), states.mean))
     if states.right_vectors is not None:
-        sizes.append(states.singular_values[0] / states.right_vectors.shape[0] ** 0.5)
+        largest = namespace(states.singular_values).max(states.singular_values)
+        sizes.append(largest / states.right_vectors.shape[0] ** 0.5)
     size = max((float(small(size)) for size in sizes if not is_traced(size)), default=0.0)
     return size and 16.0 ** math.floor(math.log(size, 16))
 

@@ -60,7 +60,9 @@ class DenseFactor(NamedTuple):
 
     def fold(self, kernel: Kernel, x: Rows, combine: Combine) -> Array:
         """Combine the kernel's results over blocks of rows of LᴴX."""
-        lower = (like(adjoint(self.upper[part, :]), x.array) for part in x.thin_parts(x.shape[0]))
+        lower = (
+            like(adjoint(self.upper[part, :]), x.reference) for part in x.thin_parts(x.shape[0])
+        )
         return reduced(combine, (kernel(adjoint(inner(x, columns))) for columns in lower))
 
     def functionals(self, indices: Array) -> Functionals:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import common, like, namespace, to_host
+from .._backend.arrays import common, eps, known, like, namespace, to_host
 from .._backend.entrance import entrance
+from .._backend.linalg import largest_entries
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, ArrayLike, HostArray, Indices, MatrixLike
-from .._checks import as_array, as_count, as_indices, as_matrix, require_finite
+from .._checks import as_array, as_count, as_indices, require_finite, unmasked
 from .forms import DenseForm, DiagonalForm, Form, SparseForm
+from .snapshot_input import as_snapshots, in_memory, zeroed
 from .weight import Weight, WeightLike, column_norms, form_of, wrap
 
+_ROUNDINGS = 2
 Field: TypeAlias = int | slice | Indices
 # Names may be of any kind.
 Fields: TypeAlias = Sequence[Field] | Mapping[Any, Field]
@@ -33,7 +36,7 @@ def balance_fields(
     that is small only because of its units.
 
     Args:
-        snapshots: (m, n).
+        snapshots: As in `pod`, in memory.
         fields: A list, or a dict by name, that covers each row once. An item is the size of the
             next field in the stack, or its rows as a slice, indices or a mask.
         weight: None, or a diagonal, dense or sparse W, such as a mass matrix. It is either
@@ -46,12 +49,16 @@ def balance_fields(
         >>> (weight @ snapshots * snapshots).ravel().round(12)
         array([0.36, 0.64, 1.  ])
     """
-    data = as_matrix(snapshots, "snapshots")
-    require_finite(data, "snapshots")
-    xp = namespace(data)
-    data = data - xp.mean(data, axis=1, keepdims=True) if center else data
-    rows = _field_rows(fields, data.shape[0])
-    form = _stacked_form(weight, rows, data.shape[0])
+    data = as_snapshots(snapshots)
+    rows = field_rows(fields, data.shape[0])
+    form = stacked_form(weight, rows, data.shape[0])
+    given = data = in_memory(data, form)[0]
+    if center:
+        xp, data = namespace(data), data - data[:, :1]
+        data = data - xp.mean(data, axis=1, keepdims=True)
+        # A row that varies by no more than its rounding errors is constant.
+        varies = largest_entries(data.T) > _ROUNDINGS * eps(data) * largest_entries(given.T)
+        data = xp.where(varies[:, None], data, 0.0)
     scales = np.empty(data.shape[0])
     for name, members in rows.items():
         norms = to_host(_field_norms(form, data, members))
@@ -80,7 +87,7 @@ def field_errors(
 
     Args:
         exact: (m,) or (m, n).
-        approximate: Of the same shape.
+        approximate: Of the same shape. Rows that are NaN or masked throughout both are left out.
         fields: As in `balance_fields`.
         weight: As in `balance_fields`.
 
@@ -93,19 +100,21 @@ def field_errors(
         >>> {name: float(error) for name, error in errors.items()}
         {'pressure': 0.0, 'species': 1.0}
     """
-    exact = as_array(exact, "exact")
-    require_finite(exact, "exact")
-    approximate = as_array(approximate, "approximate", fit=exact)
+    exact = as_array(exact, "exact", gaps=True)
+    approximate = as_array(approximate, "approximate", gaps=True, fit=exact)
     if approximate.shape != exact.shape or exact.ndim not in (1, 2):
         raise ValueError(
             f"exact has shape {exact.shape} and approximate {approximate.shape}; "
             "both must be (m,), or both (m, n)"
         )
-    require_finite(approximate, "approximate")
-    exact, approximate = common(exact, approximate)
+    exact, approximate = common(*(unmasked(x) for x in (exact, approximate)))
     xp = namespace(exact)
-    rows = _field_rows(fields, exact.shape[0])
-    form = _stacked_form(weight, rows, exact.shape[0])
+    both = xp.reshape(xp.isnan(exact) & xp.isnan(approximate), (exact.shape[0], -1))
+    exact, approximate = (zeroed(x, xp.all(both, axis=1)) for x in (exact, approximate))
+    require_finite(exact, "exact")
+    require_finite(approximate, "approximate")
+    rows = field_rows(fields, exact.shape[0])
+    form = stacked_form(weight, rows, exact.shape[0])
     errors = {}
     for name, members in rows.items():
         error, size = (_field_norms(form, x, members) for x in (exact - approximate, exact))
@@ -120,7 +129,7 @@ def _field_norms(form: Form, x: Array, members: Array) -> Array:
     return column_norms(form, x * like(mask if x.ndim == 1 else mask[:, None], x))
 
 
-def _field_rows(fields: Fields, size: int) -> dict[Hashable, HostArray]:
+def field_rows(fields: Fields, size: int) -> dict[Hashable, HostArray]:
     if not isinstance(fields, Mapping | list | tuple):
         raise TypeError(f"fields must be a list or dict of sizes or rows, got {fields!r}")
     rows, start = {}, 0
@@ -139,7 +148,7 @@ def _field_rows(fields: Fields, size: int) -> dict[Hashable, HostArray]:
     return rows
 
 
-def _stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], size: int) -> Form:
+def stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], size: int) -> Form:
     """The weight of the whole stack, repeating that of a single field if need be."""
     form = form_of(None if weight is None else Weight(weight), size)
     if not isinstance(form, DiagonalForm | DenseForm | SparseForm):
@@ -161,3 +170,42 @@ def _stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], si
         return DiagonalForm(size, take_rows(form.values, local))
     tiled = take_rows(take_rows(form.matrix, local).T, local).T
     return DenseForm(size, tiled * like((field[:, None] == field).astype(float), tiled))
+
+
+def forms_of_fields(form: Form, rows: Iterable[HostArray]) -> list[Form]:
+    """The diagonal blocks of a stacked weight, which must be all that it has."""
+    if isinstance(form, DiagonalForm):
+        values = form.values
+        return [
+            DiagonalForm(r.size, None if values is None else take_rows(values, r)) for r in rows
+        ]
+    parts: list[Form]
+    if isinstance(form, SparseForm):
+        blocks = [form.matrix.host[r][:, r] for r in rows]
+        coupled = sum(block.nnz for block in blocks) < form.matrix.host.nnz
+        parts = [SparseForm(block.shape[0], SparseMatrix(block)) for block in blocks]
+    else:
+        assert isinstance(form, DenseForm)
+        blocks = [take_rows(take_rows(form.matrix, r).T, r).T for r in rows]
+        count = namespace(form.matrix).count_nonzero
+        coupled = known(sum(map(count, blocks)) < count(form.matrix))
+        parts = [DenseForm(block.shape[0], block) for block in blocks]
+    if coupled:
+        raise ValueError(
+            "weight couples the fields, so their modes would not be orthogonal; pass a weight "
+            "without entries between fields, or leave out fields="
+        )
+    return parts
+
+
+def per_field(value: Any, option: str, names: Sequence[Hashable]) -> list[Any]:
+    """An option's value for each field; None where a dict leaves one out."""
+    if isinstance(value, Mapping):
+        if unknown := [name for name in value if name not in names]:
+            raise ValueError(f"{option} names {unknown[0]!r}, but the fields are {list(names)}")
+        return [value.get(name) for name in names]
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        return [value] * len(names)
+    if len(value) != len(names):
+        raise ValueError(f"{option} has {len(value)} values, but there are {len(names)} fields")
+    return list(value)

@@ -7,21 +7,25 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from .._backend.arrays import (
+    doubled,
     eps,
+    is_single,
     is_traced,
     known,
     leader,
     like,
     location,
     namespace,
+    precision,
     small,
     to_host,
+    with_precision,
 )
+from .._backend.autodiff import constant, linear_map
 from .._backend.control import put
+from .._backend.libraries import library_of
 from .._backend.linalg import (
     adjoint,
     adjoint_times,
@@ -46,6 +50,7 @@ from .factors import (
     given_sparse_factor,
     sparse_cholesky,
 )
+from .spectrum import STIFF, largest_eigenvalue, least_eigenvalue
 from .validation import indefinite
 
 # Adding a block's Gram matrix to the sum is negligible if it has this many rows for each column.
@@ -66,6 +71,24 @@ class Form(Record):
 
     def apply(self, x: Array) -> Array:
         """W x."""
+        if not self.needs_double(x):
+            return self._times(x)
+
+        def precisely(columns: Array) -> Array:
+            with library_of(columns).allowing_double():
+                return with_precision(self._times(doubled(columns)), precision(x))
+
+        return linear_map(lambda x: rows_of(x).map_columns(precisely), self._times, x)
+
+    def needs_double(self, reference: Array) -> bool:
+        """Whether products in the precision of `reference` would lose the smooth vectors."""
+        return is_single(reference) and not self.softest(reference) > STIFF
+
+    def softest(self, reference: Array, *, thorough: bool = False) -> float:
+        """An estimate from above of the least eigenvalue of Δ⁻¹WΔ⁻¹; 1 if it does not matter."""
+        return 1.0
+
+    def _times(self, x: Array) -> Array:
         raise NotImplementedError
 
     def diagonal(self, reference: Array) -> AnyArray:
@@ -86,7 +109,7 @@ class Form(Record):
     def gram(self, x: Rows) -> Array:
         """XᴴWX on the device of X."""
         groups = (x.columns(part).whole() for part in x.thin_parts(x.shape[1]))
-        return namespace(x.array).concat([inner(x, self.apply(y)) for y in groups], axis=1)
+        return namespace(x.reference).concat([inner(x, self.apply(y)) for y in groups], axis=1)
 
     def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
         """(s, V) with QᴴWQ = V diag(s)² Vᴴ, for a Q = tall @ mixing with ΔQ orthonormal.
@@ -97,9 +120,9 @@ class Form(Record):
         xp = namespace(products)
         values, vectors = xp.linalg.eigh(hermitian_part(products))
         level = xp.maximum(values[-1], 1)
-        if known(values[0] < -(eps(tall.array) ** 0.5) * level):
+        if known(values[0] < -(eps(tall.reference) ** 0.5) * level):
             raise indefinite("a combination of the given vectors has a negative squared norm")
-        kept = values > 8 * eps(tall.array) * level
+        kept = values > 8 * eps(tall.reference) * level
         return kept * xp.sqrt(xp.where(kept, values, 1)), vectors
 
     def solve(self, x: Array, reference: Array) -> Array:
@@ -130,7 +153,7 @@ class Form(Record):
             def forward(x: HostArray) -> HostArray:
                 return to_host(self.apply(like(x / scales, reference))) / scales
 
-            return _largest_eigenvalue(inverse, self.size) * _largest_eigenvalue(forward, self.size)
+            return largest_eigenvalue(inverse, self.size) * largest_eigenvalue(forward, self.size)
 
         return self._remembered(("condition", equilibrated), compute)
 
@@ -162,7 +185,7 @@ class DiagonalForm(Form):
     is_diagonal = True
     works_by_blocks = True
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         return scale_rows(x, self.values)
 
     def diagonal(self, reference: Array) -> AnyArray:
@@ -174,7 +197,7 @@ class DiagonalForm(Form):
     def gram(self, x: Rows) -> Array:
         rows = 1 if x.memory_is_short else _GRAM_ROWS_PER_COLUMN
         return x.fold(
-            block_gram, self.scales(x.array), at_least=rows * min(x.shape[1], TALL_ENOUGH)
+            block_gram, self.scales(x.reference), at_least=rows * min(x.shape[1], TALL_ENOUGH)
         )
 
     def solve(self, x: Array, reference: Array) -> Array:
@@ -199,11 +222,22 @@ class DenseForm(Form):
 
     kind = "dense"
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         return self._beside(self.matrix, x) @ x
 
     def diagonal(self, reference: Array) -> AnyArray:
         return real(namespace(self.matrix).linalg.diagonal(self.matrix))
+
+    def softest(self, reference: Array, *, thorough: bool = False) -> float:
+        def estimate() -> float:
+            with library_of(self.matrix).at_once():
+                diagonal = to_host(constant(self.diagonal(reference)))
+                return least_eigenvalue(times, diagonal, thorough)
+
+        def times(x: HostArray) -> HostArray:
+            return to_host(constant(self.matrix) @ like(x, self.matrix))
+
+        return 1.0 if is_traced(self.matrix) else self._remembered(("softest", thorough), estimate)
 
     def factor(self) -> DenseFactor:
         return self._remembered("factor", lambda: dense_cholesky(self.matrix))
@@ -215,11 +249,19 @@ class SparseForm(Form):
     kind = "sparse"
     works_by_blocks = True
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         return rows_of(x).sparse_times(self.matrix)
 
     def diagonal(self, reference: Array) -> AnyArray:
         return self._remembered("diagonal", lambda: self.matrix.host.diagonal().real)
+
+    def softest(self, reference: Array, *, thorough: bool = False) -> float:
+        return self._remembered(
+            ("softest", thorough),
+            lambda: least_eigenvalue(
+                self.matrix.host.dot, self.matrix.host.diagonal().real, thorough
+            ),
+        )
 
     def factor(self) -> SparseFactor:
         return self._remembered("factor", lambda: sparse_cholesky(self.matrix.host))
@@ -235,12 +277,14 @@ class _GivenFactorForm(Form):
         return self.factor().fold(lambda block: adjoint_times(block, block), x, operator.add)
 
     def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
-        q = tall.through(thin_product, shared=(like(mixing, tall.array),))
+        q = tall.through(thin_product, shared=(like(mixing, tall.reference),))
         root = small(self.factor().fold(r_factor, q, merge_r_factors))
         xp = namespace(root)
         _, values, right = xp.linalg.svd(root)
         values = xp.pad(values, (0, right.shape[0] - values.shape[0]))
-        return values * (values > 8 * eps(tall.array) * xp.maximum(values[0], 1)), adjoint(right)
+        return values * (values > 8 * eps(tall.reference) * xp.maximum(values[0], 1)), adjoint(
+            right
+        )
 
 
 class DenseFactorForm(_GivenFactorForm):
@@ -248,7 +292,7 @@ class DenseFactorForm(_GivenFactorForm):
 
     kind = "dense factor"
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         lower = self._beside(self.matrix, x)
         return lower @ (adjoint(lower) @ x)
 
@@ -264,7 +308,7 @@ class SparseFactorForm(_GivenFactorForm):
 
     kind = "sparse factor"
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         return rows_of(self.factor().adjoint_times(x)).sparse_times(self.matrix)
 
     def diagonal(self, reference: Array) -> AnyArray:
@@ -277,17 +321,3 @@ class SparseFactorForm(_GivenFactorForm):
 def _reciprocal(values: Array) -> Array:
     xp = namespace(values)
     return xp.where(values > 0, 1 / xp.where(values > 0, values, 1.0), 0.0)
-
-
-def _largest_eigenvalue(apply: Callable[[HostArray], HostArray], size: int) -> float:
-    if size <= 64:
-        return float(np.linalg.eigvalsh(apply(np.eye(size)))[-1])
-    start = apply(np.random.default_rng(0).normal(size=(size, 1)))[:, 0]
-    start = start.astype(np.promote_types(start.dtype, np.float64))
-    matrix = scipy.sparse.linalg.LinearOperator(
-        (size, size), lambda x: apply(x.reshape(-1, 1)), dtype=start.dtype
-    )
-    # Mesh matrices have clustered extreme eigenvalues, which Lanczos resolves slowly.
-    tolerance = 1e-8 if size <= 2000 else 1e-4
-    values = scipy.sparse.linalg.eigsh(matrix, 1, v0=start, ncv=40, tol=tolerance)[0]
-    return float(values[0])

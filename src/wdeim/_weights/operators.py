@@ -8,13 +8,15 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse.linalg
 
-from .._backend.arrays import eps, is_traced, known, like, namespace, small, to_host
+from .._backend.arrays import eps, is_single, is_traced, known, like, namespace, small, to_host
 from .._backend.linalg import adjoint, real
+from .._backend.places.blocks import Rows
 from .._backend.records import static
 from .._backend.types import Array, HostArray
-from .._checks import require_finite
+from .._checks import require_finite, warn
 from .forms import Form
-from .validation import checked_diagonal, indefinite, singular
+from .spectrum import VERY_STIFF
+from .validation import checked_diagonal, indefinite, single_precision_warning, singular
 
 # Up to this size, the diagonal is read from products with all unit vectors.
 _PROBED_SIZE = 20_000
@@ -26,7 +28,7 @@ class OperatorForm(Form):
 
     kind = "operator"
 
-    def apply(self, x: Array) -> Array:
+    def _times(self, x: Array) -> Array:
         product = self.multiply(x)
         if tuple(getattr(product, "shape", ())) != tuple(x.shape):
             raise ValueError(
@@ -35,6 +37,18 @@ class OperatorForm(Form):
             )
         require_finite(product, "the product of the weight operator")
         return like(product, x)
+
+    def softest(self, reference: Array, *, thorough: bool = False) -> float:
+        # SciPy's operators take any precision. A function is promised that of the snapshots.
+        return 0.0 if isinstance(self.multiply, OnHost) else 1.0
+
+    def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
+        roots, vectors = super().root_of_gram(tall, mixing)
+        xp = namespace(roots)
+        columns = xp.sum(xp.any(mixing != 0, axis=0))
+        if is_single(tall.reference) and known(xp.sum(roots**2 > VERY_STIFF) < columns):
+            warn(single_precision_warning("the weight's function is called in single precision"))
+        return roots, vectors
 
     def diagonal(self, reference: Array) -> Array:
         if self.given_diagonal is not None:

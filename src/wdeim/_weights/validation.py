@@ -31,6 +31,14 @@ def singular() -> ValueError:
     )
 
 
+def single_precision_warning(cause: str) -> str:
+    return (
+        "this weight is too stiff for single precision, so smooth modes may be lost or wrong: "
+        f"{cause}; pass the weight as a matrix and call this outside JAX transformations, or use "
+        "double precision"
+    )
+
+
 def checked_diagonal(values: Array) -> Array:
     """The diagonal of a weight: real, not negative and not all zero."""
     require_finite(values, "weight")

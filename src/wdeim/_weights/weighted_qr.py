@@ -4,12 +4,28 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._backend.arrays import eps, is_traced, known, namespace, small
+import numpy as np
+
+from .._backend.arrays import (
+    doubled,
+    eps,
+    is_traced,
+    known,
+    lift,
+    namespace,
+    precision,
+    small,
+    with_precision,
+)
+from .._backend.libraries import library_of
 from .._backend.linalg import adjoint
 from .._backend.rows import rows_of, times
 from .._backend.types import Array
+from .._checks import warn
 from .._kernels.tall_qr import ImplicitQR, orthogonalize
 from .forms import Form
+from .spectrum import VERY_STIFF
+from .validation import single_precision_warning
 
 
 class ImplicitSVD(NamedTuple):
@@ -23,6 +39,12 @@ class ImplicitSVD(NamedTuple):
 
 def weighted_qr(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitQR:
     """Orthonormalize in the diagonal of W first, so that κ(y) and κ(W) never multiply."""
+    if _takes_double(y, form):
+        with library_of(y).allowing_double():
+            tall, mixing, r = weighted_qr(doubled(y), form, overwrite=True)
+            q = with_precision(times(tall, mixing, overwrite=True), precision(y))
+        r = with_precision(r, precision(y))
+        return ImplicitQR(q, np.diag(np.any(mixing, axis=0)).astype(r.dtype), r)
     tall, mixing, r = orthogonalize(y, form.rough_scales(y), overwrite=overwrite)
     if form.is_diagonal:
         return ImplicitQR(tall, mixing, r)
@@ -42,6 +64,9 @@ def polish(u: Array, form: Form) -> Array:
 
     The correction is triangular: leading columns keep their span. Zero columns stay zero.
     """
+    if _takes_double(u, form):
+        with library_of(u).allowing_double():
+            return with_precision(polish(doubled(u), form), precision(u))
     for _ in range(2 if is_traced(u) else 4):
         products = small(form.gram(rows_of(u)))
         xp = namespace(products)
@@ -60,3 +85,14 @@ def polish(u: Array, form: Form) -> Array:
         if known(size**2 <= eps(u)):
             break
     return u
+
+
+def _takes_double(x: Array, form: Form) -> bool:
+    """JAX cannot take a gradient in double precision unless that is on for the whole program."""
+    if not (form.needs_double(x) and is_traced(lift(x))):
+        return form.needs_double(x)
+    if not form.softest(x, thorough=True) > VERY_STIFF:
+        warn(
+            single_precision_warning("under a JAX transformation, double precision is not at hand")
+        )
+    return False

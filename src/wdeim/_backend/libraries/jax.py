@@ -35,6 +35,9 @@ class Jax(Library):
     def astype(self, x: Array, dtype: DType) -> Array:
         return x.astype(self.module.dtypes.canonicalize_dtype(dtype))
 
+    def allowing_double(self) -> contextlib.AbstractContextManager[object]:
+        return self.module.enable_x64(True)
+
     def beside(self, reference: Any) -> dict[str, object]:
         # An array that is committed to no device follows those that it meets.
         free = self.is_traced(reference) or not reference.committed or len(reference.devices()) > 1

@@ -55,6 +55,10 @@ class Library:
         xp = self.namespace(x)
         return xp.astype(x, getattr(xp, dtype.name))
 
+    def allowing_double(self) -> contextlib.AbstractContextManager[object]:
+        """Inside it, arrays can be in double precision."""
+        return contextlib.nullcontext()
+
     def is_sparse(self, x: object) -> bool:
         return False
 

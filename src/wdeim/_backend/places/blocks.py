@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ... import _progress
-from ..arrays import common, floating, like, namespace, place, small
+from ..arrays import common, doubled, eps, floating, like, namespace, place, small
 from ..control import fused
 from ..libraries import library_of
 from ..linalg import squared_row_norms, thin_product
 from ..sparse import SparseMatrix, halo
-from ..types import AnyArray, Array, Sparse
+from ..types import AnyArray, Array, HostArray, Sparse
 
 Kernel = Callable[..., Array]
 Combine = Callable[[Array, Array], Array]
@@ -56,10 +56,22 @@ class Rows:
         self.array, self.block_entries = array, block_entries
         self.shape = tuple(array.shape)
         self.steps: tuple[Step, ...] = ()
+        self._reference: Array | None = None
+        self._given = array
 
     @staticmethod
     def holds(x: object, block_entries: int) -> bool:
         raise NotImplementedError
+
+    @property
+    def reference(self) -> Array:
+        """An array with the library, the device and the precision of the blocks."""
+        return self.array if self._reference is None else self._reference
+
+    @property
+    def given_eps(self) -> float:
+        """That of the array as it was given, whatever precision the blocks have."""
+        return eps(self._given)
 
     @property
     def rereads_chunks(self) -> bool:
@@ -73,6 +85,12 @@ class Rows:
         result = copy.copy(self)
         result.steps = (*self.steps, Step(kernel, aligned, shared))
         result.shape = self.shape[0], columns or self.shape[1]
+        return result
+
+    def in_double(self) -> Self:
+        result = self.through(doubled)
+        result._reference = place(np.zeros((1, 1)), self.array)
+        result.work_share /= 2
         return result
 
     def columns(self, part: slice) -> Self:
@@ -112,11 +130,29 @@ class Rows:
             if result is None:
                 fits = part.shape[1:] == self.array.shape[1:] and part.dtype == self.array.dtype
                 overwrite = overwrite and fits
-                result = self.array if overwrite else empty_rows(self.shape[0], part)
+                result = (
+                    self.array if overwrite else empty_like(part, (self.shape[0], *part.shape[1:]))
+                )
             result = library_of(part).put_block(result, part, rows.start)
             source.array = result if overwrite else self.array
         assert result is not None
         return result
+
+    def map_columns(self, function: Callable[[Array], Array]) -> Array:
+        """`function(X)`, for one that acts on each column alike and keeps the shape."""
+        result = None
+        for part in self.thin_parts(self.shape[1]):
+            block = function(self.columns(part).whole())
+            if block.shape[1] == self.shape[1]:
+                return block
+            result = empty_like(block, self.shape) if result is None else result
+            result = library_of(block).put_block(result, block, 0, part.start)
+        assert result is not None
+        return result
+
+    def map_here(self, kernel: Kernel, *aligned: Array | None) -> Array:
+        """`map` for a kernel that gives a few columns, which never stay on other machines."""
+        return self.map(kernel, *aligned)
 
     def fold_coupled(
         self,
@@ -151,7 +187,7 @@ class Rows:
 
     def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
         """X @ b for a small b."""
-        return self.map(thin_product, shared=(like(b, self.array),), overwrite=overwrite)
+        return self.map(thin_product, shared=(like(b, self.reference),), overwrite=overwrite)
 
     def sum_of_squares(self) -> Array:
         """The squared Frobenius norm, as a small scalar."""
@@ -161,6 +197,17 @@ class Rows:
         """A few rows, beside the matrix."""
         increasing, order = np.unique(small(indices), return_inverse=True)
         return self.read(increasing)[order]
+
+    def part(self, increasing: HostArray) -> Array:
+        """Many rows of the array itself, as a matrix that lives in the same place."""
+        first, last = int(increasing[0]), int(increasing[-1])
+        return cut(
+            self.array, slice(first, last + 1) if last - first < increasing.size else increasing
+        )
+
+    def masked_rows(self) -> HostArray:
+        """Which rows of the array itself are masked in the first column."""
+        return np.ma.getmaskarray(np.asanyarray(self.array[:, :1]))[:, 0]
 
     def whole(self) -> Array:
         """An array that can be read many times at little cost."""
@@ -177,8 +224,11 @@ class Rows:
         return self._stepped(self.load(rows, slice(None)), rows)
 
     def load(self, rows: slice | Array, columns: slice) -> Array:
-        block = np.asarray(self.array[rows, columns])
-        return block.astype(floating(block.dtype), copy=False)
+        """Masked entries become NaN."""
+        block = np.asanyarray(self.array[rows, columns]).astype(
+            floating(self.array.dtype), copy=False
+        )
+        return np.asarray(np.ma.filled(block, np.nan))
 
     def entries_per_block(self) -> int:
         return self.block_entries
@@ -216,9 +266,8 @@ def reduced(combine: Combine, parts: Iterator[Array]) -> Array:
     return total
 
 
-def empty_rows(count: int, part: Array) -> Array:
-    """Room for `count` rows like those of `part`, in the same memory order."""
-    shape = (count, *part.shape[1:])
+def empty_like(part: Array, shape: tuple[int, ...]) -> Array:
+    """Room for blocks like `part`, in the same memory order."""
     if isinstance(part, np.ndarray):
         return np.empty_like(part, shape=shape)
     return namespace(part).empty(shape, dtype=part.dtype, **library_of(part).beside(part))

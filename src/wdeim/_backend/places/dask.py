@@ -41,7 +41,11 @@ class OnDask(Rows):
             array = array.rechunk((max(max(array.chunks[0]) // len(array.chunks[1]), 1), -1))
         if 0 in array.chunks[0]:
             array = array.rechunk({0: tuple(size for size in array.chunks[0] if size)})
-        super().__init__(array.astype(floating(array.dtype)), block_entries)
+        self._masked = array if np.ma.isMaskedArray(chunk) else None
+        array = array.astype(floating(array.dtype))
+        if self._masked is not None:
+            array = array.map_blocks(np.ma.filled, np.nan, meta=np.empty(chunk.shape, array.dtype))
+        super().__init__(array, block_entries)
 
     @staticmethod
     def holds(x: object, block_entries: int) -> bool:
@@ -75,6 +79,9 @@ class OnDask(Rows):
             return np.concatenate(sys.modules["dask"].compute(*tasks))
         return self._joined(tasks, sample).persist()
 
+    def map_here(self, kernel: Kernel, *aligned: Array | None) -> Array:
+        return np.concatenate(sys.modules["dask"].compute(*self._tasks(kernel, aligned, ())))
+
     def fold_coupled(
         self,
         kernel: Kernel,
@@ -101,6 +108,10 @@ class OnDask(Rows):
     def take(self, indices: Array) -> Array:
         increasing, order = np.unique(small(indices), return_inverse=True)
         return self._gathered(self._cut(self.array), increasing).compute()[order]
+
+    def masked_rows(self) -> HostArray:
+        given = self.array if self._masked is None else self._masked
+        return np.ma.getmaskarray(given[:, :1].compute())[:, 0]
 
     def whole(self) -> Array:
         return self.array.persist()

@@ -6,13 +6,15 @@ import math
 import operator
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..arrays import is_array, is_traced, like
 from ..control import fused
 from ..libraries import library_of
 from ..linalg import thin_product
 from ..sparse import SparseMatrix
-from ..types import AnyArray, Array, Sparse
-from .blocks import Combine, Kernel, Rows, Shared, Step, cut, empty_rows, operands_of, reduced
+from ..types import AnyArray, Array, HostArray, Sparse
+from .blocks import Combine, Kernel, Rows, Shared, Step, cut, empty_like, operands_of, reduced
 
 # A kernel has up to six temporaries. This keeps them below a fifth of the matrix, in few launches.
 _BLOCKS = 32
@@ -53,7 +55,8 @@ class OnDevice(Rows):
         for rows, part in self._products(matrix):
             if part.shape[0] == matrix.host.shape[0]:
                 return part
-            result = empty_rows(matrix.host.shape[0], part) if result is None else result
+            shape = matrix.host.shape[0], part.shape[1]
+            result = empty_like(part, shape) if result is None else result
             result = library_of(part).put_block(result, part, rows.start)
         assert result is not None
         return result
@@ -63,7 +66,7 @@ class OnDevice(Rows):
         return rows.sparse_times(SparseMatrix(sketch.tocsr()))
 
     def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
-        b = like(b, self.array)
+        b = like(b, self.reference)
         if self.steps or self.array.dtype != b.dtype or (overwrite and b.shape[0] == b.shape[1]):
             return super().times(b, overwrite=overwrite)
         return thin_product(self.array, b)
@@ -71,6 +74,9 @@ class OnDevice(Rows):
     def take(self, indices: Array) -> Array:
         """It may be a vector."""
         return self._stepped(cut(self.array, indices), indices)
+
+    def masked_rows(self) -> HostArray:
+        return np.zeros(self.shape[0], dtype=bool)
 
     def whole(self) -> Array:
         return super().whole() if self.steps else self.array
@@ -97,7 +103,9 @@ class OnDevice(Rows):
         for rows, piece in matrix.pieces(-(-self.shape[0] // _BLOCKS)):
             yield (
                 rows,
-                piece.times_gathered(self.take, self.array) if self.steps else piece @ self.array,
+                piece.times_gathered(self.take, self.reference)
+                if self.steps
+                else piece @ self.array,
             )
 
 

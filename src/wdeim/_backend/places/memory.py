@@ -24,7 +24,7 @@ class InMemory(Rows):
         return not self.steps and a.flags.forc and a.dtype == floating(a.dtype)
 
     def times(self, b: AnyArray, *, overwrite: bool = False) -> Array:
-        b, in_place = like(b, self.array), overwrite and b.shape[0] == b.shape[1]
+        b, in_place = like(b, self.reference), overwrite and b.shape[0] == b.shape[1]
         if self._is_plain and self.array.dtype == b.dtype and not in_place:
             return thin_product(self.array, b)
         return super().times(b, overwrite=overwrite)

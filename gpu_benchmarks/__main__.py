@@ -18,12 +18,13 @@ CASES = {
             offline.pod,
             offline.hard_pod,
             offline.selection,
+            offline.fitted,
             offline.reconstruction,
             offline.end_to_end,
         ),
         *(online.solves, online.gradient, online.restriction),
         *(stiff.stiff, stiff.fixed_steps, stiff.rhs, stiff.million),
-        *(large.streaming, large.out_of_core),
+        *(large.streaming, large.out_of_core, large.shuffled),
     )
 }
 

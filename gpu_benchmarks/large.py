@@ -1,9 +1,11 @@
 """Snapshots in a file, on Dask and in a stream, at the usual size and at ten times it."""
 
+import functools
 import tempfile
 from pathlib import Path
 
 import dask.array
+import h5py
 import numpy as np
 import scipy.sparse
 from pymor.algorithms.hapod import inc_vectorarray_hapod
@@ -15,7 +17,7 @@ from wdeim._backend.arrays import to_host
 from wdeim._examples.square import Square, corner_peaks
 
 from .harness import Entry
-from .offline import SIGMA
+from .offline import SIGMA, exact_values
 
 RANK = 20
 
@@ -65,6 +67,30 @@ def compare_routes(bench, path, rows, columns, fits):
     )
     work = f"POD and W-DEIM of {rows:,} × {columns} ({mapped.nbytes / 1e6:,.0f} MB)"
     bench.compare(work, SIGMA, entry("memory map", mapped), *others)
+
+
+def shuffled(bench):
+    """A mesh whose nodes are numbered at random, on the route that applies W to all the data."""
+    if bench.backend != "numpy":
+        return
+    side, samples = bench.size((316, 20), (24, 8))
+    rng, mass = np.random.default_rng(0), Square(side).mass
+    snapshots = corner_peaks(side, samples)
+    snapshots += 1e-3 * rng.normal(size=snapshots.shape)
+    exact = exact_values("shuffled", snapshots, mass)[:RANK]
+    with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder) / "data.h5", "w") as file:
+
+        def entry(name, order, target=None):
+            data = file.create_dataset(name, data=snapshots[order], chunks=True)
+            fit = functools.partial(wdeim.pod, data, wdeim.Weight(mass[order][:, order]), rank=RANK)
+            return Entry(name, fit, lambda b: abs(b.singular_values / exact - 1).max(), target)
+
+        bench.compare(
+            f"POD of noisy {side**2:,} × {samples**2} in HDF5, rows shuffled",
+            SIGMA,
+            entry("wdeim", rng.permutation(side**2)),
+            entry("rows in banded order", np.arange(side**2), 1 / 3),
+        )
 
 
 def read_rows(path, start, count):

@@ -108,7 +108,7 @@ def hard_pod(bench):
         exact = exact_values(name, data)
         for order in "CF" if bench.backend == "numpy" else "C":
             ordered = np.asarray(data, order=order)
-            compare_pod(bench, f"POD, {name}, {order} order", ordered, None, rank, exact, 0.9)
+            compare_pod(bench, f"POD, {name}, {order} order", ordered, None, rank, exact, 1)
 
 
 def inverse_norm(modes):
@@ -148,6 +148,32 @@ def selection(bench):
         Entry("wdeim", lambda: wdeim.select(moved, points=2 * rank), error),
         Entry("low-rank-toolbox gpode", lambda: low_rank_toolbox.gpode(fewer, rank), error, 3),
     )
+
+
+def fitted(bench):
+    snapshots, mass, rank = example_3(bench.tiny)
+    data, unseen = (
+        bench.array(snapshots),
+        bench.array(corner_peaks(*bench.size((316, 11), (24, 5)))),
+    )
+
+    def excess(interp):
+        split = interp.split_error(unseen)
+        return np.linalg.norm(to_host(split.total)) / np.linalg.norm(to_host(split.best))
+
+    for name, weight in (
+        ("Fitted points", None),
+        ("Fitted points, mass matrix", wdeim.Weight(mass)),
+    ):
+        basis = wdeim.pod(data, weight, rank=rank)
+        fit = functools.partial(wdeim.deim, basis, selector="fitted", snapshots=data)
+        bench.compare(
+            name,
+            "unseen error over the best",
+            Entry("wdeim", fit, excess),
+            Entry("strong RRQR", functools.partial(wdeim.deim, basis), excess),
+            Entry("the POD", functools.partial(wdeim.pod, data, weight, rank=rank), None, 1 / 3),
+        )
 
 
 def compare_pivots(bench, work, modes, target):
@@ -214,7 +240,7 @@ def end_to_end(bench):
         "1,000 × 50, end to end",
         "largest relative error",
         Entry("wdeim", lambda: fit_and_apply(*moved), small_error),
-        Entry("SciPy script", script, small_error, 0.5),
+        Entry("SciPy script", script, small_error, 0.8 if bench.backend == "numpy" else 0.5),
     )
     if bench.backend != "numpy":
         large, mass, rank = example_3(bench.tiny)

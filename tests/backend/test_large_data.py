@@ -227,3 +227,23 @@ def test_a_model_is_reduced_on_distributed_bases(rng):
         rom = wdeim.reduce(model, basis, wdeim.deim(basis))
         runs.append(rom.solve(basis.coefficients(snapshots[:, 0]), [0, 0.1]).outputs)
     assert_close(*runs, 1e-11)
+
+
+@pytest.mark.parametrize("method", ["gram", "svd"])
+@pytest.mark.parametrize("order", ["shuffled", "periodic"])
+def test_a_file_is_read_in_ranges_whatever_the_order_of_the_weight(
+    small_blocks, rng, method, order
+):
+    class InRanges(Counted):
+        def __getitem__(self, key):
+            assert isinstance(key[0], slice)
+            return super().__getitem__(key)
+
+    snapshots = with_spectrum(rng, 5000, 50, 0.9 ** np.arange(50), complex_=True)
+    rows = rng.permutation(5000) if order == "shuffled" else np.roll(np.arange(5000), 100)
+    data, weight = InRanges(snapshots), graded_mass(rng, 5000)[rows][:, rows]
+    found, expected = (
+        wdeim.pod(x, weight, rank=5, center=True, method=method) for x in (data, snapshots)
+    )
+    assert_close(found.modes, expected.modes, 1e-10)
+    assert sum(data.reads) < (15 if order == "shuffled" else 5.1)

@@ -55,6 +55,21 @@ def test_fit_reports_what_it_saved(data, run, backend):
     )
 
 
+def test_the_fitted_selector(data, run):
+    snapshots, mass = data
+    errors = {
+        name: json.loads(
+            run(f"fit u.npy --weight mass.mtx --rank 6 --selector {name} -o m --json")[0]
+        )
+        for name in ("srrqr", "fitted")
+    }
+    expected = wdeim.deim(
+        wdeim.pod(snapshots, mass, rank=6), selector="fitted", snapshots=snapshots
+    )
+    assert errors["fitted"]["indices"] == expected.indices.tolist()
+    assert errors["fitted"]["interpolation_error"] < errors["srrqr"]["interpolation_error"]
+
+
 def test_the_summary_the_plot_and_joined_files(data, run, tmp_path):
     out = run("fit rows.txt rows.txt --transpose --energy 0.99 --center -o model --plot fit.png")[0]
     assert "60 rows (space) x 40 columns" in out and "error constant" in out

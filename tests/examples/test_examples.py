@@ -46,6 +46,8 @@ def test_examples_3_and_4(values):
     found = values("example3")
     for name, error in (("I", 1.1e-4), ("L2", 7.6e-5), ("H1", 6.6e-3)):
         assert 0.5 < found["generalized, rank 40", name, "largest error"] / error < 2
+    assert found["error over the best", "L2, rank 10", "fitted"] < 1.4
+    assert found["error over the best", "L2, rank 10", "srrqr"] > 3
     found = values("example4")
     for name, error in (("L2", 1.1e-4), ("H1", 2.5e-3)):
         assert 0.5 < found[f"{name}, rank 40", "pointwise", "largest error"] / error < 2

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from models import PARAMS, Problem
 from oracles import assert_close, gaussian, tridiagonal
-from saved_objects import CALLABLES, VERSION_1, build, results
+from saved_objects import CALLABLES, VERSION_1, VERSION_2, build, results
 
 import wdeim
 from wdeim._files.schema import TYPES
@@ -22,10 +22,15 @@ def test_a_round_trip_is_bit_identical(tmp_path, name):
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
 
 
-@pytest.mark.parametrize("name", OBJECTS)
-def test_version_1_files_keep_opening(name):
-    loaded = wdeim.load(VERSION_1 / f"{name}.wdeim", callables=CALLABLES.get(name))
-    with np.load(VERSION_1 / "results.npz") as expected:
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(VERSION_1.glob("*.wdeim")), *(VERSION_2 / f"{name}.wdeim" for name in OBJECTS)],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_the_files_of_each_version_keep_opening(path):
+    name = path.stem
+    loaded = wdeim.load(path, callables=CALLABLES.get(name))
+    with np.load(path.with_name("results.npz")) as expected:
         assert_close(results(loaded), expected[name], 1e-10)
 
 
@@ -79,8 +84,8 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match=words):
             wdeim.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("wdeim.json", json.dumps({"version": 2}))
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+        archive.writestr("wdeim.json", json.dumps({"version": 99}))
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
         wdeim.load(path)
 
 

@@ -126,7 +126,7 @@ def test_every_sparse_format(rng, layout, family):
         (np.ma.masked_equal([[1, 2], [3, 4]], 3), ValueError, r"masked entries.*\(1, 0\)"),
         ([[1, 2], [3]], ValueError, "ragged"),
         ([["a", "b"]], TypeError, "numbers"),
-        (np.ones((2, 2, 2)), ValueError, "reshape"),
+        (np.ones((2, 2, 2, 2)), ValueError, "reshape"),
         (np.ones((3, 0)), ValueError, "empty"),
         (scipy.sparse.eye_array(3), TypeError, "toarray"),
     ],

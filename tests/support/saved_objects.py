@@ -1,7 +1,7 @@
 """One object of each kind that can be saved, and the results that it must give.
 
-The files in fixtures/v1 hold these objects, and results.npz what they gave when written. They are
-never written again: every later release must open them.
+Each folder in fixtures holds those that its format version had, and results.npz what they gave when
+written. Once released they are never written again: every later release must open them.
 """
 
 from pathlib import Path
@@ -13,6 +13,7 @@ from oracles import definite, gaussian, root, tridiagonal
 import wdeim
 
 FIELDS = np.cos(np.arange(M)[:, None] * [0.1, 0.7])
+LAND = np.arange(M)[:, None] < 3
 
 
 def closure(t, a, mu, weights):
@@ -45,7 +46,7 @@ CALLABLES = {
 def build():
     rng, problem = np.random.default_rng(3), Problem()
     data, lower = gaussian(rng, M, 6), root(tridiagonal(M), M).T
-    interp = problem.interpolants[0]
+    interp, masked = problem.interpolants[0], np.ma.array(data, mask=np.tile(LAND, 6))
     return {
         "basis": wdeim.pod(data * (1 + 1j), np.arange(1.0, M + 1), rank=4).truncate(3),
         "single_basis": wdeim.Basis(data.astype(np.float32)),
@@ -59,6 +60,8 @@ def build():
         "geim": wdeim.geim(problem.states, gaussian(rng, 9, M)),
         "pbdw": wdeim.pbdw(problem.states, gaussian(rng, 6, M), regularization=0.1),
         "stream": wdeim.IncrementalPOD(tridiagonal(M), rtol=0.1).update(data),
+        "land": wdeim.deim(wdeim.pod(masked, fields={"u": 10, "p": M - 10}, rank=[2, 3])),
+        "land_stream": wdeim.IncrementalPOD(np.arange(M) > 2, rtol=0.1).update(masked),
         "weight": wdeim.Weight(tridiagonal(M)),
         "rom": problem.rom.with_closure(closure, {"gain": 0.1, "layers": [gaussian(rng, 4, 4)]}),
         "stencil_rom": wdeim.reduce(
@@ -73,15 +76,19 @@ def results(obj):
         run = obj.solve(np.full(4, 0.1), [0, 0.1, 0.3], PARAMS[0], method="sdirk2")
         parts = [run.states, run.outputs]
     elif isinstance(obj, wdeim.IncrementalPOD):
-        parts = [obj.update(FIELDS).basis().project(FIELDS), obj.count]
+        batch = FIELDS if obj.basis().absent is None else np.where(LAND, np.nan, FIELDS)
+        parts = [obj.update(batch).basis().project(FIELDS), obj.count]
     elif isinstance(obj, wdeim.Weight):
         parts = [obj @ FIELDS]
     elif isinstance(obj, wdeim.Basis):
         parts = [obj.project(FIELDS), obj.singular_values, obj.right_vectors, obj.discarded_energy]
     else:
         parts = [obj.project(FIELDS), obj.indices, obj.error_constant()]
+        parts += [list(obj.basis.field_ranks.values())] if obj.basis.field_ranks else []
         parts += [obj.error_bound()] if isinstance(obj, wdeim.Interpolant) else []
-    return np.concatenate([np.ravel(part) for part in parts if part is not None])
+    flat = np.concatenate([np.ravel(part) for part in parts if part is not None])
+    return np.nan_to_num(flat, nan=-9.0)
 
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"
+VERSION_2 = VERSION_1.with_name("v2")

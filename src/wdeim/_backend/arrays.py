@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from typing import Any, TypeGuard, overload
 
@@ -24,7 +25,10 @@ def is_dask(x: object) -> bool:
 
 def is_traced(*arrays: object) -> bool:
     """Whether the values of any of them are unknown to Python, as under JAX's transformations."""
-    return any(library_of(x).is_traced(x) for x in arrays)
+    for x in arrays:  # noqa: SIM110  (a generator would take as long as a small product)
+        if library_of(x).is_traced(x):
+            return True
+    return False
 
 
 def is_sparse(x: object) -> bool:
@@ -69,6 +73,7 @@ def is_discrete(x: Array) -> bool:
     return library_of(x).is_discrete(x)
 
 
+@functools.cache
 def floating(dtype: DType) -> DType:
     """The type that data is computed in: integers become double, half becomes single."""
     if dtype.kind in "biu":
@@ -78,11 +83,17 @@ def floating(dtype: DType) -> DType:
 
 def precision(x: Array) -> DType:
     """The real type that `x` is computed in."""
-    return np.finfo(floating(numpy_dtype(x))).dtype
+    return _limits(numpy_dtype(x))[0]
 
 
 def eps(x: Array) -> float:
-    return float(np.finfo(precision(x)).eps)
+    return _limits(numpy_dtype(x))[1]
+
+
+@functools.cache
+def _limits(dtype: DType) -> tuple[DType, float]:
+    limits = np.finfo(floating(dtype))
+    return limits.dtype, float(limits.eps)
 
 
 def astype(x: AnyArray, dtype: DType | type) -> Array:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .. import Basis, Weight, deim, pod
+from .._backend.arrays import to_host
 from .._backend.types import Array
 from .._interpolation.interpolant import Variant
 from .report import Report, number, relative_errors
@@ -24,6 +26,23 @@ def curves(basis: Basis, unseen: Array, variant: Variant) -> dict[str, list[floa
         found["error constant"].append(number(interp.error_constant()))
         found["bound"].append(number(interp.error_bound()))
     return found
+
+
+def compare_selectors(
+    report: Report, bases: dict[str, Basis], snapshots: Array, unseen: Array
+) -> None:
+    """The error on all unseen fields over that of the best approximation, and the constant."""
+    rows = {}
+    for name, basis in bases.items():
+        for leading in map(basis.truncate, (10, 20, 39)):
+            fitted = deim(leading, selector="fitted", snapshots=snapshots)
+            found = deim(leading, selector="deim"), deim(leading), fitted
+            splits = (interp.split_error(unseen) for interp in found)
+            excess = [math.hypot(*to_host(s.total)) / math.hypot(*to_host(s.best)) for s in splits]
+            constants = [number(interp.error_constant()) for interp in found[1:]]
+            rows[f"{name}, rank {leading.rank}"] = excess + constants
+    columns = ["deim", "srrqr", "fitted", "srrqr's constant", "fitted constant"]
+    report.table("error over the best", columns, rows)
 
 
 def run(report: Report) -> None:
@@ -54,5 +73,6 @@ def run(report: Report) -> None:
     report.table(
         "generalized, rank 40", ["s40/s1", "best error", "largest error", "error constant"], rows
     )
+    compare_selectors(report, {name: bases[name] for name in ("L2", "H1")}, snapshots, unseen)
     for key in ("largest error", "error constant"):
         report.panel(key.capitalize(), "rank", RANKS, {name: r[key] for name, r in results.items()})

@@ -142,12 +142,16 @@ def _add_pivot(pivots: _Pivots, scores: Array, block: Array, rows: Array) -> tup
     xp = namespace(block)
     indices, directions, done = pivots
     best = scores.argmax()
-    span = window(directions, 0, done)
-    once = block[best] - (conj(span) @ block[best]) @ span
-    twice = once - (conj(span) @ once) @ span
+    span, row = window(directions, 0, done), block[best]
+    dual = conj(span)
+    once = row - (dual @ row) @ span
+    twice = once - (dual @ once) @ span
     length = xp.vdot(twice, twice).real
-    independent = length > _SURVIVING_SHARE * xp.vdot(once, once).real
-    direction = twice * (independent / xp.sqrt(length + ~independent))
+    direction = branch(
+        length > _SURVIVING_SHARE * xp.vdot(once, once).real,
+        lambda: twice / length**0.5,
+        lambda: xp.zeros_like(twice),
+    )
     scores = put(scores - abs2(block @ conj(direction)), best, -xp.inf)
     indices, directions = put(indices, done, rows[best]), put(directions, done, direction)
     return _Pivots(indices, directions, done + 1), scores

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._backend.arrays import eps, like, namespace, small
+from .._backend.arrays import eps, known, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop
 from .._backend.linalg import abs2, adjoint, conj, squared_row_norms, thin_product
 from .._backend.rows import rows_of, take_rows
@@ -51,6 +51,8 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
         inverse, span, volume = _factor(chosen)
         free = like(xp.where(xp.arange(count) >= locked, 1.0, 0.0), chosen)
         gains = rows_of(a).map(_best_gains, shared=tuple(like(x, a) for x in (inverse, span, free)))
+        if known(namespace(gains).max(gains) <= bar):
+            return indices, xp.asarray(False)
         rows = candidates(gains, size)
         block = xp.concatenate([chosen, small(take_rows(a, rows))])
         # A chosen row that is also a candidate must not be seen twice.

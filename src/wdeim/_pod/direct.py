@@ -16,7 +16,7 @@ from .._kernels.scaling import largest_entry
 from .._kernels.tall_qr import merge_r_factors
 from .._weights.validation import indefinite
 from .._weights.weighted_qr import weighted_qr
-from .ritz import Decomposition, ritz
+from .ritz import Decomposition, as_found, ritz
 from .snapshots import Snapshots
 from .truncation import CUTOFF, Truncation, allowed_errors, tail_energies
 
@@ -25,6 +25,8 @@ _BELOW_NOISE = 0.25
 # If the gap after the last mode is too small to certify it, the subspace takes a few more vectors,
 # and then over twice as many. Still more would cost as much as the SVD.
 _FEW_MORE = 8
+# With noise below this power of eps times the last σ², a Ritz step would gain only the last digits.
+_NEGLIGIBLE_EXPONENT = 2 / 3
 # An energy criterion sums the small eigenvalues, and each carries the noise. With the last kept one
 # this far above it, a thousand of them cannot move the rank by more than one.
 _ENERGY_MARGIN = 1e3
@@ -69,7 +71,12 @@ def by_svd(snapshots: Snapshots, truncation: Truncation) -> Decomposition:
         return _from_root(snapshots, truncation, adjoint(root), "svd")
     values, right = right_singular_pairs(snapshots)
     count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
-    return ritz(snapshots, small(right[:, :count]), tail_energies(values, 0.0)[count], "svd")
+    subspace, rest = small(right[:, :count]), tail_energies(values, 0.0)[count]
+    # F·V/σ is orthonormal to eps·σ₁/σ, which one polish mends if that is below √eps.
+    clear = max(snapshots.eps**0.5 * float(values[0]), float(snapshots.noise(values[0])))
+    if snapshots.form.is_diagonal and values[count - 1] > clear:
+        return as_found(subspace, values[:count], rest, "svd")
+    return ritz(snapshots, subspace, rest, "svd")
 
 
 def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> Decomposition | None:
@@ -88,6 +95,10 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
     noise = _gram_noise(snapshots, squares)
     count = truncation.keep(values, 0.0, noise**0.5)
     needed = values[: truncation.settled(count)]
+    # A stiff weight has rounding errors that are known only from a sketch.
+    negligible = noise < snapshots.eps**_NEGLIGIBLE_EXPONENT * needed[-1] ** 2
+    if negligible and snapshots.form.is_diagonal and values[0] > snapshots.noise(values[0]):
+        return as_found(small(vectors[:, :count]), values[:count], squares[count:].sum(), "gram")
     margins = 2 * needed * allowed_errors(needed, snapshots.eps)
     # The Ritz step errs by noise²/gap, where the gap is to the first vector left out.
     room = math.inf if insist else max(snapshots.data.work_share * columns, count)

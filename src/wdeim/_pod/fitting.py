@@ -93,7 +93,9 @@ def _finish(source: Snapshots, result: Decomposition, truncation: Truncation) ->
     count = result.keep(source, truncation)
     right = result.subspace @ svd.right[:, :count]
     phases = _phases(right)
-    modes = polish(times(svd.tall, svd.mixing[:, :count] * phases, overwrite=True), source.form)
+    mixing = svd.mixing[:, :count] * phases
+    modes = source.times(mixing) if svd.tall is None else times(svd.tall, mixing, overwrite=True)
+    modes = polish(modes, source.form)
     tails = tail_energies(svd.values, result.rest)
     return new_basis(
         modes=modes,

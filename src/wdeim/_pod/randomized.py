@@ -58,7 +58,11 @@ def forecast(sketch: Array, width: int) -> Forecast:
     right = xp.linalg.qr(adjoint_times(sketch, mixing))[0]
     left = xp.linalg.qr(sketch @ right)[0]
     core = adjoint_times(left, sketch)
-    rest = float(rows_of(sketch).through(_remainder, left, shared=(core,)).sum_of_squares())
+    rest = float(
+        rows_of(sketch)
+        .through(_remainder, left, shared=(core,), columns=core.shape[1])
+        .sum_of_squares()
+    )
     vectors, values, _ = xp.linalg.svd(adjoint(core), full_matrices=False)
     return Forecast(small(values), small(vectors), rest, sketch.shape[0])
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._backend.arrays import known
+import numpy as np
+
+from .._backend.arrays import known, precision
 from .._backend.types import Array, Scalar
 from .._weights.weighted_qr import ImplicitSVD, weighted_svd
 from .snapshots import Snapshots, all_equal
@@ -12,7 +14,10 @@ from .truncation import Truncation
 
 
 class Decomposition(NamedTuple):
-    """The weighted SVD of F @ subspace. Its singular values never exceed those of F."""
+    """The weighted SVD of F @ subspace. Its singular values never exceed those of F.
+
+    If `svd.tall` is None, it stands for F itself.
+    """
 
     subspace: Array  # (n, l), orthonormal
     svd: ImplicitSVD
@@ -26,6 +31,13 @@ class Decomposition(NamedTuple):
 
     def cutoff(self, snapshots: Snapshots) -> float:
         return max(float(snapshots.noise(self.svd.values[0])), float(self.floor))
+
+
+def as_found(subspace: Array, values: Array, rest: Scalar, method: str) -> Decomposition:
+    """For singular pairs that need no Ritz step. The modes are then F·V/σ, once polished."""
+    unit = np.eye(values.size, dtype=subspace.dtype)
+    svd = ImplicitSVD(None, subspace / values.astype(precision(subspace)), values, unit)
+    return Decomposition(subspace, svd, rest, method)
 
 
 def ritz(snapshots: Snapshots, subspace: Array, rest: Scalar, method: str) -> Decomposition:

@@ -14,8 +14,9 @@ from .snapshots import Snapshots, survey
 from .truncation import Truncation
 
 Method: TypeAlias = Literal["auto", "svd", "gram", "randomized"]
-# Below this m·n·min(m, n), the SVD is over before anything else has paid off.
-_SMALL_WORK = 2e7
+# Below this m·n·min(m, n), a sketch does not pay off. The Gram matrix is still worth a try for a
+# given rank, down to the second number, where the SVD takes a millisecond.
+_SMALL_WORK, _TINY_WORK = 2e7, 2e6
 # The error of the sketch's subspace falls as one over its rows. With so many, one round is usually
 # enough, and the sketch's own SVD costs little beside a pass.
 _SKETCH_ROWS = 2048
@@ -38,11 +39,12 @@ def decompose(
     data: Rows, form: Form, truncation: Truncation, center: bool | Array, method: Method
 ) -> tuple[Snapshots, Decomposition]:
     rows, columns = data.shape
-    if method == "auto" and rows * columns * min(rows, columns) < _SMALL_WORK:
-        method = "svd"
-    if method in ("svd", "gram"):
-        snapshots = survey(data, form, center)[0]
-        result = by_gram(snapshots, truncation, insist=True) if method == "gram" else None
+    work = rows * columns * min(rows, columns)
+    if method in ("svd", "gram") or (method == "auto" and work < _SMALL_WORK):
+        snapshots, result = survey(data, form, center)[0], None
+        promising = work > _TINY_WORK and truncation.rank is not None and form.is_diagonal
+        if method == "gram" or (method == "auto" and promising and rows > columns):
+            result = by_gram(snapshots, truncation, insist=method == "gram")
         return snapshots, result or by_svd(snapshots, truncation)
 
     insist, gram_failed = method == "randomized", False

@@ -195,6 +195,9 @@ class DiagonalForm(Form):
         return None if self.values is None else super().scales(reference)
 
     def gram(self, x: Rows) -> Array:
+        if self.values is None and x.passes_are_cheap and not (x.steps or x.memory_is_short):
+            # Without a temporary, one product is faster than many.
+            return x.fold(block_gram, None, at_least=x.shape[0])
         rows = 1 if x.memory_is_short else _GRAM_ROWS_PER_COLUMN
         return x.fold(
             block_gram, self.scales(x.reference), at_least=rows * min(x.shape[1], TALL_ENOUGH)
@@ -267,7 +270,7 @@ class SparseForm(Form):
         return self._remembered("factor", lambda: sparse_cholesky(self.matrix.host))
 
     def gram(self, x: Rows) -> Array:
-        return x.fold_coupled(adjoint_times, self.matrix)
+        return x.sparse_gram(self.matrix)
 
 
 class _GivenFactorForm(Form):
@@ -277,7 +280,9 @@ class _GivenFactorForm(Form):
         return self.factor().fold(lambda block: adjoint_times(block, block), x, operator.add)
 
     def root_of_gram(self, tall: Rows, mixing: Array) -> tuple[Array, Array]:
-        q = tall.through(thin_product, shared=(like(mixing, tall.reference),))
+        q = tall.through(
+            thin_product, shared=(like(mixing, tall.reference),), columns=mixing.shape[1]
+        )
         root = small(self.factor().fold(r_factor, q, merge_r_factors))
         xp = namespace(root)
         _, values, right = xp.linalg.svd(root)

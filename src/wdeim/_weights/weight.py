@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from .._backend.arrays import common, host_sparse, is_sparse, known, namespace, to_host
+from .._backend.autodiff import constant
 from .._backend.control import fused
 from .._backend.entrance import entrance
 from .._backend.linalg import conj, real
@@ -172,7 +173,8 @@ def column_norms(form: Form, x: Array) -> Array:
 @fused
 def _normalized(columns: Array) -> tuple[Array, Array]:
     xp = namespace(columns)
-    peak = xp.max(xp.abs(columns), axis=0, keepdims=True)
+    # Any scale gives the same norm, and a derivative through it would only add rounding errors.
+    peak = constant(xp.max(xp.abs(columns), axis=0, keepdims=True))
     return peak, columns / xp.where(peak > 0, peak, 1.0)
 
 

@@ -20,7 +20,7 @@ from .._backend.arrays import (
 from .._backend.libraries import library_of
 from .._backend.linalg import adjoint
 from .._backend.rows import rows_of, times
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .._checks import warn
 from .._kernels.tall_qr import ImplicitQR, orthogonalize
 from .forms import Form
@@ -31,7 +31,7 @@ from .validation import single_precision_warning
 class ImplicitSVD(NamedTuple):
     """y = (tall @ mixing) diag(values) rightᴴ, with W-orthonormal tall @ mixing."""
 
-    tall: Array
+    tall: MaybeArray
     mixing: Array
     values: Array
     right: Array

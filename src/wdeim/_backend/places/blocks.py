@@ -18,9 +18,9 @@ from ... import _progress
 from ..arrays import common, doubled, eps, floating, like, namespace, place, small
 from ..control import fused
 from ..libraries import library_of
-from ..linalg import squared_row_norms, thin_product
+from ..linalg import adjoint_times, squared_row_norms, thin_product
 from ..sparse import SparseMatrix, halo
-from ..types import AnyArray, Array, HostArray, Sparse
+from ..types import AnyArray, Array, ArrayLike, DType, HostArray, Sparse
 
 Kernel = Callable[..., Array]
 Combine = Callable[[Array, Array], Array]
@@ -57,7 +57,7 @@ class Rows:
         self.shape = tuple(array.shape)
         self.steps: tuple[Step, ...] = ()
         self._reference: Array | None = None
-        self._given = array
+        self._given, self._mixes_columns = array, False
 
     @staticmethod
     def holds(x: object, block_entries: int) -> bool:
@@ -81,9 +81,13 @@ class Rows:
     def through(
         self, kernel: Kernel, *aligned: Array | None, shared: Shared = (), columns: int = 0
     ) -> Self:
-        """The kernel's results as a matrix that is never formed. By default it is as wide."""
+        """The kernel's results as a matrix that is never formed.
+
+        A kernel that does not act on each column alike says how many `columns` it gives.
+        """
         result = copy.copy(self)
         result.steps = (*self.steps, Step(kernel, aligned, shared))
+        result._mixes_columns |= columns > 0
         result.shape = self.shape[0], columns or self.shape[1]
         return result
 
@@ -171,6 +175,10 @@ class Rows:
 
         return reduced(combine, map(part, self.blocks(None, min(self.shape[1], TALL_ENOUGH))))
 
+    def sparse_gram(self, matrix: SparseMatrix) -> Array:
+        """Xᴴ matrix X, for a Hermitian matrix."""
+        return self.fold_coupled(adjoint_times, matrix)
+
     def sparse_times(self, matrix: SparseMatrix) -> Array:
         """matrix @ X."""
         return matrix @ self.whole()
@@ -214,21 +222,19 @@ class Rows:
         return self.map(_unchanged) if self.steps else self.read(slice(None))
 
     def column_blocks(self, at_least: int) -> Iterator[Array]:
-        """All rows, a few columns at a time. Steps must act on each column alike."""
+        """All rows, a few columns at a time."""
         rows, columns = self.shape
         for part in slices(columns, max(self.entries_per_block() // rows, at_least)):
-            yield self._stepped(self.load(slice(None), part), slice(None))
+            yield self.read(slice(None), part)
 
-    def read(self, rows: slice | Array) -> Array:
+    def read(self, rows: slice | Array, columns: slice = slice(None)) -> Array:
         """Some rows, in memory and in floating point."""
-        return self._stepped(self.load(rows, slice(None)), rows)
+        if self._mixes_columns:
+            return self._stepped(self.load(rows, slice(None)), rows)[:, columns]
+        return self._stepped(self.load(rows, columns), rows)
 
     def load(self, rows: slice | Array, columns: slice) -> Array:
-        """Masked entries become NaN."""
-        block = np.asanyarray(self.array[rows, columns]).astype(
-            floating(self.array.dtype), copy=False
-        )
-        return np.asarray(np.ma.filled(block, np.nan))
+        return as_block(self.array[rows, columns], self.array.dtype)
 
     def entries_per_block(self) -> int:
         return self.block_entries
@@ -243,6 +249,12 @@ class Rows:
         for step in self.steps:
             block = step(block, rows)
         return block
+
+
+def as_block(values: ArrayLike, dtype: DType) -> Array:
+    """What was read from a matrix of this type, in floating point and with NaN for a mask."""
+    block = np.asanyarray(values).astype(floating(dtype), copy=False)
+    return np.asarray(np.ma.filled(block, np.nan))
 
 
 def slices(count: int, step: int) -> Iterator[slice]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..arrays import is_array, is_traced, place, to_host
 from ..libraries import library_of
+from ..linalg import adjoint_times
 from ..sparse import SparseMatrix
 from ..types import Array, Sparse
 from .blocks import Combine, Kernel, Rows, Shared, Step, operands_of
@@ -65,6 +66,9 @@ class InHostMemory(OnDevice):
                 kernel, matrix, shared=step.shared, combine=combine
             ),
         )
+
+    def sparse_gram(self, matrix: SparseMatrix) -> Array:
+        return self._in_numpy(Step(adjoint_times, (), ()), lambda rows, _: rows.sparse_gram(matrix))
 
     def sketch(self, sketch: Sparse, row_scales: Array | None) -> Array:
         return self._in_numpy(

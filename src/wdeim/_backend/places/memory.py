@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import operator
+
 import numpy as np
 
 from ..arrays import floating, like, place, small
 from ..libraries import library_of
-from ..linalg import thin_product
+from ..linalg import adjoint_times, thin_product
 from ..sparse import SparseMatrix
 from ..types import AnyArray, Array, Sparse
-from .blocks import Rows, cut, scaled_columns
+from .blocks import TALL_ENOUGH, Rows, cut, reduced, scaled_columns
 
 
 class InMemory(Rows):
@@ -28,6 +30,16 @@ class InMemory(Rows):
         if self._is_plain and self.array.dtype == b.dtype and not in_place:
             return thin_product(self.array, b)
         return super().times(b, overwrite=overwrite)
+
+    def sparse_gram(self, matrix: SparseMatrix) -> Array:
+        if not self._is_plain:
+            return super().sparse_gram(matrix)
+        # Any row is at hand, so none has to be copied, however they are ordered.
+        parts = (
+            adjoint_times(self.array[b], SparseMatrix(matrix.host[b]) @ self.array)
+            for b in self.blocks(None, min(self.shape[1], TALL_ENOUGH))
+        )
+        return reduced(operator.add, parts)
 
     def sketch(self, sketch: Sparse, row_scales: Array | None) -> Array:
         if self._is_plain:

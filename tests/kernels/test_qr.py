@@ -8,6 +8,7 @@ from oracles import assert_close, gaussian, with_spectrum
 import wdeim
 from wdeim._backend.entrance import entrance
 from wdeim._backend.linalg import lu_pivots, portable_lu_pivots
+from wdeim._kernels.tall_qr import orthogonalize
 
 
 def lapack_pivots(a):
@@ -132,3 +133,14 @@ def test_impossible_requests(rng):
 def test_native_lu_pivots_match_the_portable_form(on, rng):
     a = on(gaussian(rng, 60, 6))
     assert np.array_equal(*(on.host(entrance(f)(a)) for f in (lu_pivots, portable_lu_pivots)))
+
+
+@given(st.integers(60, 300), st.integers(20, 70), st.floats(0.005, 0.05), st.floats(20, 300))
+def test_orthogonalization_loses_nothing_of_localized_columns(m, n, width, speed):
+    """Their rounding errors lie in the same few rows, and so never become independent."""
+    x = np.linspace(0, 1, m)[:, None]
+    columns = np.exp(-(((x - 0.5) / width) ** 2)) * np.sin(speed * x * np.linspace(0, 0.5, n))
+    tall, mixing, r = orthogonalize(columns)
+    q = tall @ mixing
+    assert_close(q @ r, columns, 1e-13)
+    assert_close(q.T @ q, np.diag(1.0 * q.any(axis=0)), 1e-11)

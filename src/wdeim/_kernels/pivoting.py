@@ -6,13 +6,15 @@ on among them for as long as the best beats every row outside. One product then 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import eps, like, namespace, small
 from .._backend.control import branch, fused, put, while_loop, window
-from .._backend.linalg import abs2, adjoint, conj, largest, squared_row_norms, thin_product
+from .._backend.libraries import library_of
+from .._backend.linalg import adjoint, largest, squared_row_norms, thin_product
 from .._backend.rows import rows_of, take_rows
 from .._backend.types import Array, Condition, Count, Scalar
 
@@ -101,8 +103,8 @@ def pivot_rows(a: Array, count: int, forced: Array | None = None) -> Array:
         at_least = search.pivots.done + search.stale
 
         def keep_going(state: tuple[_Pivots, Array]) -> Condition:
-            done = state[0].done
-            return (done < count) & ((state[1].max() >= bar) | (done < at_least))
+            done, best = state[0].done, state[1][state[1].argmax()]
+            return (done < count) & ((best >= bar) | (done < at_least))
 
         def step(state: tuple[_Pivots, Array]) -> tuple[_Pivots, Array]:
             return _add_pivot(*state, block, rows)
@@ -139,19 +141,15 @@ def _start(a: Array, count: int, forced: Array | None, first_row: Array) -> _Piv
 
 
 def _add_pivot(pivots: _Pivots, scores: Array, block: Array, rows: Array) -> tuple[_Pivots, Array]:
-    xp = namespace(block)
-    indices, directions, done = pivots
-    best = scores.argmax()
+    # On a small matrix this step is all overhead, so it asks for the library once.
+    library, (indices, directions, done), best = library_of(scores), pivots, scores.argmax()
     span, row = window(directions, 0, done), block[best]
-    dual = conj(span)
-    once = row - (dual @ row) @ span
-    twice = once - (dual @ once) @ span
-    length = xp.vdot(twice, twice).real
-    direction = branch(
-        length > _SURVIVING_SHARE * xp.vdot(once, once).real,
-        lambda: twice / length**0.5,
-        lambda: xp.zeros_like(twice),
-    )
-    scores = put(scores - abs2(block @ conj(direction)), best, -xp.inf)
-    indices, directions = put(indices, done, rows[best]), put(directions, done, direction)
-    return _Pivots(indices, directions, done + 1), scores
+    dual = library.conj(span)
+    once = row - dual.dot(row).dot(span)
+    twice = once - dual.dot(once).dot(span)
+    length = twice.conj().dot(twice).real
+    independent = length > _SURVIVING_SHARE * once.conj().dot(once).real
+    direction = branch(independent, lambda: twice / length**0.5, lambda: 0 * twice)
+    scores = library.put(scores - library.abs2(block.dot(direction.conj())), best, -math.inf)
+    indices = library.put(indices, done, rows[best])
+    return _Pivots(indices, library.put(directions, done, direction), done + 1), scores

@@ -80,9 +80,10 @@ def swap_rows(a: Array, indices: Array, eta: float, locked: int = 0) -> Array:
 def _factor(chosen: Array) -> tuple[Array, Array | None, Array]:
     """Pseudoinverse, orthonormal span (None if it is everything) and log volume of some rows."""
     xp = namespace(chosen)
+    if chosen.shape[0] == chosen.shape[1]:
+        return xp.linalg.inv(chosen), None, xp.linalg.slogdet(chosen)[1]
     q, r = xp.linalg.qr(adjoint(chosen))
-    span = None if q.shape[0] == q.shape[1] else adjoint(q)
-    return q @ adjoint(xp.linalg.inv(r)), span, xp.sum(xp.log(xp.abs(xp.diagonal(r))))
+    return q @ adjoint(xp.linalg.inv(r)), adjoint(q), xp.sum(xp.log(xp.abs(xp.diagonal(r))))
 
 
 def _expand(block: Array, inverse: Array, span: Array | None) -> tuple[Array, Array | None]:

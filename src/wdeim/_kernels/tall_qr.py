@@ -13,6 +13,8 @@ from .._backend.types import Array, MaybeArray
 # Merging two triangles costs as much as factoring a few rows for each column. Blocks have this
 # many rows for each, to make that negligible; or the second number, to stay small.
 _ROWS_PER_COLUMN, _FEWEST_ROWS_PER_COLUMN = 8, 2
+# After a few rounds, a column that carries data is nearly orthogonal to all that carry more.
+_CLEARLY_INDEPENDENT = 0.25
 
 
 class ImplicitQR(NamedTuple):
@@ -57,8 +59,7 @@ def orthogonalize(
     This is Stathopoulos and Wu's SVQB. Unlike Cholesky QR it cannot break down: each round
     divides the condition number by about 1/√eps, and directions that stay dependent are zeroed.
     """
-    unit = eps(y)
-    rounds = 3 if is_traced(y) else 4
+    unit, rounds = eps(y), 3 if is_traced(y) else 4
     r: MaybeArray = None
     for remaining in reversed(range(rounds)):
         products = gram(y, row_scales)
@@ -66,15 +67,34 @@ def orthogonalize(
         norms = xp.sqrt(real(xp.diagonal(products)))
         nonzero = norms > 0
         norms = xp.where(nonzero, norms, 1)
-        values, vectors = xp.linalg.eigh(products / norms / norms[:, None])
-        resolved = values > values[-1] * unit**0.25
-        last = remaining == 0 or known(xp.sum(resolved) == xp.sum(nonzero))
-        kept = resolved if last else values[-1] > 0
+        cosines = products / norms / norms[:, None]
+        values, vectors = xp.linalg.eigh(cosines)
+        settled = known(xp.sum(values > values[-1] * unit**0.25) == xp.sum(nonzero))
+        if not (settled or remaining):
+            mixing = _independent_part(cosines, values, vectors, norms[:, None] * r)
+            return ImplicitQR(y, mixing / norms[:, None], (adjoint(mixing) @ cosines * norms) @ r)
+        kept = values > values[-1] * unit**0.25 if settled else values[-1] > 0
         roots = xp.sqrt(xp.where(kept, xp.maximum(values, unit * values[-1]), 1))
         mixing = vectors * (kept / roots) / norms[:, None]
         step = (kept * roots)[:, None] * adjoint(vectors) * norms
         r = step if r is None else step @ r
-        if last:
+        if settled:
             break
         y, overwrite = times(y, mixing, overwrite=overwrite), True
     return ImplicitQR(y, mixing, r)
+
+
+def _independent_part(cosines: Array, values: Array, vectors: Array, contents: Array) -> Array:
+    """What orthonormalizes those columns that stand out of the span of more important ones.
+
+    Columns that are still dependent are magnified rounding errors, which in localized data fall
+    into the span of the others. Dropping eigenvectors would take a share of those others too.
+    """
+    xp, floor = namespace(cosines), eps(cosines) ** 0.25
+    order = xp.argsort(-xp.max(xp.abs(contents), axis=1))
+    root = xp.sqrt(xp.maximum(values, 0))[:, None] * adjoint(vectors)
+    heights = xp.abs(xp.diagonal(r_factor(root[:, order])))
+    independent = (heights**2 > _CLEARLY_INDEPENDENT)[xp.argsort(order)]
+    values, vectors = xp.linalg.eigh(cosines * independent * independent[:, None])
+    kept = values > values[-1] * floor
+    return independent[:, None] * vectors * (kept / xp.sqrt(xp.where(kept, values, 1)))

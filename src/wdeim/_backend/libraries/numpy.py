@@ -68,7 +68,7 @@ class NumPy(Indexable):
 
     def thin_product(self, a: Array, b: Array) -> Array:
         # OpenBLAS is a third faster when the long side of the result is the contiguous one.
-        return (b.T @ a.T).T
+        return (np.ascontiguousarray(b.T) @ a.T).T
 
     def r_factor(self, a: Array) -> Array:
         return self.module.linalg.qr(a, mode="r")

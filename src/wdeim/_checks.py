@@ -31,6 +31,8 @@ from ._backend.places.blocks import Rows
 from ._backend.rows import find_rows, rows_of
 from ._backend.types import AnyArray, Array, HostArray, Indices, Sparse
 
+_REPAIR = "remove or repair such entries"
+
 
 def as_array(
     x: Any, name: str, *, lazy: bool = False, gaps: bool = False, fit: Array | None = None
@@ -143,10 +145,10 @@ def as_vectors(
 
 
 class NotFinite(ValueError):
-    pass
+    """Told apart so that `pod` can look for absent rows."""
 
 
-def require_finite(x: Array | Rows, name: str) -> None:
+def require_finite(x: Array | Rows, name: str, *, remedy: str = _REPAIR) -> None:
     """Raise if an entry is NaN or infinite, and say where the first one is."""
     if isinstance(x, Rows) or not rows_of(x).passes_are_cheap:
         rows = rows_of(x if len(x.shape) == 2 else x.reshape(-1, 1))  # type: ignore[union-attr]
@@ -155,13 +157,13 @@ def require_finite(x: Array | Rows, name: str) -> None:
             return
         row = to_host(constant(rows.take(bad_rows[:1])))[0]
         where = int(bad_rows[0]), int(np.argmin(np.isfinite(row)))
-        raise _not_finite(name, row[where[1]], where)
+        raise _not_finite(name, row[where[1]], where, remedy)
     if not known(_has_non_finite(x)):
         return
     xp = namespace(x)
     flat = xp.reshape(constant(x), (-1,))
     first = int(to_host(xp.argmin(xp.astype(xp.isfinite(flat), xp.int8))))
-    raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape))
+    raise _not_finite(name, to_host(flat[first]), np.unravel_index(first, x.shape), remedy)
 
 
 def require_finite_entries(matrix: Sparse, name: str) -> None:
@@ -184,13 +186,13 @@ def _finite_rows(block: Array) -> Array:
     return xp.all(xp.isfinite(block), axis=1)
 
 
-def _not_finite(name: str, value: AnyArray, where: Any) -> ValueError:
+def _not_finite(
+    name: str, value: AnyArray, where: Iterable[int | np.integer], remedy: str = _REPAIR
+) -> ValueError:
     kind = "NaN" if np.isnan(value) else "Inf"
     index = tuple(map(int, where))
     position = "row {}, column {}".format(*index) if len(index) == 2 else f"index {list(index)}"
-    return NotFinite(
-        f"{name} contains {kind} at {position} (counting from 0); remove or repair such entries"
-    )
+    return NotFinite(f"{name} contains {kind} at {position} (counting from 0); {remedy}")
 
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:

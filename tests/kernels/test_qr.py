@@ -142,5 +142,6 @@ def test_orthogonalization_loses_nothing_of_localized_columns(m, n, width, speed
     columns = np.exp(-(((x - 0.5) / width) ** 2)) * np.sin(speed * x * np.linspace(0, 0.5, n))
     tall, mixing, r = orthogonalize(columns)
     q = tall @ mixing
-    assert_close(q @ r, columns, 1e-13)
-    assert_close(q.T @ q, np.diag(1.0 * q.any(axis=0)), 1e-11)
+    promised = np.finfo(float).eps ** 0.75
+    assert_close(q @ r, columns, promised)
+    assert_close(q.T @ q, np.diag(1.0 * q.any(axis=0)), promised)

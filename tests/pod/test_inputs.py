@@ -56,6 +56,8 @@ def test_a_given_centre(on, rng):
         weighted_svd(OCEAN - centre[:, None], weight)[1][:4],
         on.tol(1e-13, 1e-5),
     )
+    with pytest.warns(UserWarning, match="counts as True"):
+        wdeim.pod(OCEAN, center=101325.0)
     with pytest.raises(ValueError, match="center has shape"):
         wdeim.pod(on(OCEAN), center=np.ones(24))
     with pytest.raises(ValueError, match="center contains NaN"):

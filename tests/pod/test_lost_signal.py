@@ -176,3 +176,15 @@ def test_a_constant_field_cannot_be_balanced(rng, level, jitter):
         wdeim.balance_fields(
             np.vstack([rng.normal(size=(9, 7)), constant]), {"u": 9, "p": 2}, center=True
         )
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200, np.nan])
+def test_the_gram_matrix_of_a_small_problem_is_checked_for_its_range(scale):
+    snapshots = pulse(1000, 50, 0.1)
+    if np.isnan(scale):
+        with pytest.raises(ValueError, match="NaN at row 0"):
+            wdeim.pod(scale * snapshots, rank=9)
+    else:
+        basis = wdeim.pod(scale * snapshots, rank=9)
+        assert_contract(basis.singular_values / scale, np.linalg.svdvals(snapshots))
+        assert basis.method == ("gram" if scale == 1 else "svd")

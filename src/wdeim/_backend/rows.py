@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
+
 from .arrays import is_array, like
 from .linalg import adjoint_times
 from .places import PLACES
 from .places.blocks import Kernel, Shared
 from .places.blocks import Rows as Rows
 from .places.device import scaled as scaled
+from .places.memory import InMemory
 from .types import AnyArray, Array
 
 # 8 MB: the temporaries of a kernel stay in the cache, and products run at full speed.
@@ -17,6 +20,8 @@ _BLOCK_ENTRIES = 2**20
 
 
 def rows_of(a: Array | Rows) -> Rows:
+    if type(a) is np.ndarray:
+        return InMemory(a, _BLOCK_ENTRIES)
     rows = a if isinstance(a, Rows) else find_rows(a)
     assert rows is not None
     return rows

@@ -82,7 +82,9 @@ class Interpolant(Movable):
             array([5.])
         """
         name, size, gaps = "samples (f[support])", self.support.shape[0], missing is not None
-        samples = as_vectors(samples, name, size, self._solver, finite=not gaps, gaps=gaps)
+        samples = as_vectors(samples, name, size, self._solver, finite=False, gaps=gaps)
+        if missing is None:
+            require_finite(samples, name, remedy="repair such entries, or mark them with missing=")
         solver, mean, samples = common(self._solver, sampled_mean(self), samples)
         if mean is not None:
             samples = samples - (mean if samples.ndim == 1 else mean[:, None])

@@ -87,7 +87,8 @@ def by_gram(snapshots: Snapshots, truncation: Truncation, *, insist: bool) -> De
     with np.errstate(over="ignore", invalid="ignore"):
         products = snapshots.gram()
     # Only data that no pass has checked and rescaled can fail this.
-    if not (insist or largest_entry(products) < np.finfo(precision(products)).max ** 0.5):
+    limit = float(np.finfo(precision(products)).max) ** 0.5
+    if not (insist or 1 / limit < largest_entry(products) < limit):
         return None
     squares, vectors = _eigenpairs(products, snapshots.eps)
     squares = squares.astype(np.float64)

@@ -76,6 +76,8 @@ def _shortfall(
             f"method={result.method!r} cannot show that the smaller singular values are accurate, "
             "or that none is missing; use method='auto'"
         )
+    if not (truncation.rtol or truncation.energy):
+        return None
     tails, first = tail_energies(result.svd.values, result.rest), float(result.svd.values[0])
     lost, share, cutoff = float(tails[count]), float(tails[count] / tails[0]), result.cutoff(source)
     unmet = truncation.unmet(count, first, lost, share * (share > source.eps), cutoff)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar, get_args
 from .._backend.entrance import entrance
 from .._backend.rows import rows_of
 from .._backend.types import Array, ArrayLike, MatrixLike
-from .._checks import NotFinite, as_vectors, require_choice
+from .._checks import NotFinite, as_vectors, require_choice, warn
 from .._weights.fields import Fields
 from .._weights.snapshot_input import absent_rows, as_snapshots
 from .._weights.weight import WeightLike, form_of, weight_for
@@ -92,6 +92,8 @@ def pod(
 
 def _checked_center(center: Any, data: Array) -> bool | Array:
     if not isinstance(center, list | tuple) and not getattr(center, "shape", ()):
+        if center and center != 1:
+            warn(f"center={center!r} counts as True; to subtract a value, pass a vector of it")
         return bool(center)
     center = as_vectors(center, "center", data.shape[0], data, finite=False, gaps=True)
     if center.ndim != 1:

@@ -39,16 +39,13 @@ def decompose(
     data: Rows, form: Form, truncation: Truncation, center: bool | Array, method: Method
 ) -> tuple[Snapshots, Decomposition]:
     rows, columns = data.shape
-    work = rows * columns * min(rows, columns)
-    if method in ("svd", "gram") or (method == "auto" and work < _SMALL_WORK):
-        snapshots, result = survey(data, form, center)[0], None
-        promising = work > _TINY_WORK and truncation.rank is not None and form.is_diagonal
-        if method == "gram" or (method == "auto" and promising and rows > columns):
-            result = by_gram(snapshots, truncation, insist=method == "gram")
+    work, insist = rows * columns * min(rows, columns), method == "randomized"
+    if method in ("svd", "gram"):
+        snapshots = survey(data, form, center)[0]
+        result = by_gram(snapshots, truncation, insist=True) if method == "gram" else None
         return snapshots, result or by_svd(snapshots, truncation)
 
-    insist, gram_failed = method == "randomized", False
-    width = _widest_subspace(data, truncation, insist)
+    width, tried_gram = _widest_subspace(data, truncation, insist), False
     if (
         data.passes_are_cheap
         and form.is_diagonal
@@ -58,10 +55,15 @@ def decompose(
     ):
         # The Gram matrix shows NaN and overflow by itself, so it needs no pass before it.
         unread = Snapshots(data, form, form.scales(data.reference))
-        if decays_slowly(unread, truncation, width, _SKETCH_ROWS):
-            if result := by_gram(unread, truncation, insist=False):
-                return unread, result
-            gram_failed = True
+        if work < _SMALL_WORK:
+            tried_gram = work > _TINY_WORK and truncation.rank is not None
+        else:
+            tried_gram = decays_slowly(unread, truncation, width, _SKETCH_ROWS)
+        if tried_gram and (result := by_gram(unread, truncation, insist=False)):
+            return unread, result
+    if work < _SMALL_WORK and not insist:
+        snapshots = survey(data, form, center)[0]
+        return snapshots, by_svd(snapshots, truncation)
 
     sketch_rows = min(_SKETCH_ROWS, rows // 2, rows * width // (_SKETCH_COPIES * columns))
     sketch_rows = max(sketch_rows, 2 * width, _FEWEST_SKETCH_ROWS)
@@ -85,7 +87,7 @@ def decompose(
         # Without a sketch, the rounding errors of a stiff weight are unknown.
         within_reach = form.is_diagonal or rows < columns
     # Only rescaled data could give another Gram matrix than the one that has failed.
-    if within_reach and not (gram_failed and snapshots.factor is None):
+    if within_reach and not (tried_gram and snapshots.factor is None):
         result = by_gram(snapshots, truncation, insist=False)
         return snapshots, result or by_svd(snapshots, truncation)
     return snapshots, by_svd(snapshots, truncation)

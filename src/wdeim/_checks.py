@@ -70,7 +70,7 @@ def as_array(
 def _from_sequence(x: Any, name: str) -> Array:
     if isinstance(x, list | tuple) and namespace(*x) is not np:
         return namespace(*x).stack([like(as_array(item, name), leader(*x)) for item in x])
-    if hasattr(x, "to_numpy") and hasattr(x, "dtypes"):
+    if hasattr(x, "iloc"):
         # pandas gives objects for its nullable types. A missing value is then reported as NaN.
         dtypes = [x.dtypes] if x.ndim == 1 else list(x.dtypes)
         plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]

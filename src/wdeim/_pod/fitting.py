@@ -80,7 +80,7 @@ def _shortfall(
         return None
     tails, first = tail_energies(result.svd.values, result.rest), float(result.svd.values[0])
     lost, share, cutoff = float(tails[count]), float(tails[count] / tails[0]), result.cutoff(source)
-    unmet = truncation.unmet(count, first, lost, share * (share > source.eps), cutoff)
+    unmet = truncation.unmet(count, first, lost, share * (share > source.data.given_eps), cutoff)
     return unmet and (
         f"{unmet} cannot be met: below {cutoff / first:.2g}·σ₁, {subject} cannot be told from "
         f"rounding errors, so {count} modes are returned, without {share:.2g} of the energy; ask "

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from .. import _progress
-from .._backend.arrays import eps, is_traced, like, namespace, small
+from .._backend.arrays import eps, is_traced, known, like, namespace, small
 from .._backend.control import fused
-from .._backend.linalg import adjoint, adjoint_times, real
-from .._backend.rows import Rows, scaled
+from .._backend.linalg import adjoint, adjoint_times, real, thin_product
+from .._backend.rows import Rows, rows_of, scaled
 from .._backend.types import Array, MaybeArray, Scalar, Sparse
 from .._checks import require_finite
 from .._kernels.scaling import largest_entry, safe_factor
@@ -23,6 +23,8 @@ from .truncation import CUTOFF
 
 # A block of a wide matrix has at least this many columns for each row, so that merging is cheap.
 _COLUMNS_PER_ROW = 4
+# A mean of up to this many times the fluctuations costs two bits if it is subtracted last.
+_SMALL_MEAN = 4
 
 
 class Centre(NamedTuple):
@@ -33,6 +35,8 @@ class Centre(NamedTuple):
     rest: Array | None = None
     # The norm of the rounding errors that a large mean puts into the data.
     noise: Scalar = 0.0
+    # Whether a product may be centred afterwards, which saves a copy of each block.
+    is_small: bool = False
 
 
 class Snapshots(NamedTuple):
@@ -71,7 +75,18 @@ class Snapshots(NamedTuple):
     def times(self, right: Array) -> Array:
         """F @ right, tall."""
         _progress.announce("projecting the snapshots")
-        return self.matrix.times(right)
+        if self.centre is None or not self.centre.is_small or self.factor is not None:
+            return self.matrix.times(right)
+        right = like(right, self.data.reference)
+        return self.data.map(_centred_product, self.centre.mean, shared=(right,))
+
+    def sketch(self, rows: int) -> Array:
+        """ΔF with each row added, with a random sign, to a random one of so many."""
+        matrix = sketching_matrix(self.shape[0], rows)
+        if self.centre is None or not self.centre.is_small:
+            return self.matrix.sketch(matrix, self.scales)
+        mean = rows_of(self.centre.mean[:, None]).sketch(matrix, self.scales)
+        return self.data.sketch(matrix, self.scales) - mean
 
     def adjoint_times(self, tall: Array) -> Array:
         """Fᴴ @ tall, small."""
@@ -105,15 +120,14 @@ def survey(
 ) -> tuple[Snapshots, MaybeArray]:
     """Centre, check and rescale the data, and sketch ΔF to `sketch_size` rows if that is not 0.
 
-    The sketch adds each row, with a random sign, to a random one of its own rows. Every entry
-    takes part, so the same pass shows NaN, Inf and the magnitude of the data.
+    Every entry takes part in the sketch, so that it shows NaN, Inf and the magnitude of the data.
     """
     _progress.announce("reading the snapshots")
     scales, sketch = form.rough_scales(data.reference), None
     with np.errstate(over="ignore", invalid="ignore"):
         snapshots = Snapshots(data, form, scales, _centre(data, center, scales))
         if sketch_size:
-            sketch = snapshots.matrix.sketch(sketching_matrix(data.shape[0], sketch_size), scales)
+            sketch = snapshots.sketch(sketch_size)
         peak = largest_entry(snapshots.matrix, scales) if sketch is None else largest_entry(sketch)
     if not is_traced(peak) and not 0 < peak < np.inf:
         require_finite(data, "snapshots")
@@ -147,7 +161,10 @@ def _centre(data: Rows, center: bool | Array, scales: Array | None) -> Centre | 
     largest = xp.max(errors)
     column = xp.sqrt(xp.sum((errors / xp.where(largest > 0, largest, 1.0)) ** 2))
     noise = small(largest * (column + data.shape[1] ** 0.5))
-    return Centre(mean, rest if given is None else None, noise)
+    sizes = [xp.max(scaled(xp.abs(x)[:, None], scales)) for x in (mean, spread)]
+    return Centre(
+        mean, rest if given is None else None, noise, known(sizes[0] <= _SMALL_MEAN * sizes[1])
+    )
 
 
 def sketching_matrix(columns: int, rows: int) -> Sparse:
@@ -175,3 +192,8 @@ def _centred(block: Array, mean: Array, rest: Array | None) -> Array:
     if rest is not None:
         block -= rest[:, None]
     return block
+
+
+@fused
+def _centred_product(block: Array, mean: Array, right: Array) -> Array:
+    return thin_product(block, right) - mean[:, None] * namespace(right).sum(right, axis=0)

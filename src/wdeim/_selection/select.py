@@ -159,9 +159,8 @@ def _choose_groups(
         if spans:
             row = add_rows(tall, whitener, rows, rows.size + 1, priorities)[-1]
         else:
-            row = (greedy_rows if method == "deim" else pivot_rows)(
-                preferred, spanning.size + 1, spanning
-            )[-1]
+            extend = greedy_rows if method == "deim" else pivot_rows
+            row = extend(preferred, spanning.size + 1, spanning)[-1]
         if row in rows or not allowed[row]:
             break
         chosen.append(groups.labels[row])

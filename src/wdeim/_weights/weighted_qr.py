@@ -73,7 +73,8 @@ def polish(u: Array, form: Form) -> Array:
         identity = xp.eye(u.shape[1], dtype=products.dtype)
         error = products - identity * (xp.diagonal(products) != 0)
         size = xp.max(xp.abs(error))
-        if known(size <= 32 * eps(u)):
+        # The products themselves are no better than a random walk of their rounding errors.
+        if known(size <= max(32, u.shape[0] ** 0.5 / 4) * eps(u)):
             break
         if known(size > 0.1):
             raise ValueError(

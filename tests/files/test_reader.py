@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-import zarr
-from writers import write_hdf5, write_v73
+from writers import write_hdf5, write_v73, write_zarr
 
 import wdeim
 
@@ -39,7 +38,7 @@ WRITERS = {
     "v73.mat": lambda p, x: write_v73(p, u=x, t=np.ones((1, 3)), title=np.ones((2, 5), "u2")),
     "v73sparse.mat": lambda p, x: write_v73(p, u=scipy.sparse.csc_array(x)),
     "a.h5": write_hdf5,
-    "a.zarr": lambda p, x: zarr.open_group(p).create_array("run/u", data=x),
+    "a.zarr": write_zarr,
     "array.mtx": write_market,
     "coordinate.mtx.gz": lambda p, x: write_market(p, scipy.sparse.coo_array(x)),
     "a.txt": np.savetxt,

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import scipy.sparse
+import zarr
 
 
 def write_v73(path, **variables):
@@ -28,3 +29,7 @@ def write_v73(path, **variables):
 def write_hdf5(path, x):
     with h5py.File(path, "w") as file:
         file["run/fields/u"], file["run/t"], file["note"] = x, np.arange(3.0), "text"
+
+
+def write_zarr(path, x):
+    zarr.open_group(path).create_array("run/u", shape=x.shape, dtype=x.dtype)[...] = x

@@ -16,6 +16,8 @@ from ._interpolation.estimator import Estimator
 from ._interpolation.interpolant import ErrorSplit, Interpolant
 from ._kernels.rank_revealing import PivotedQR, pivoted_qr, strong_rrqr
 from ._models.model import Model
+from ._models.quadratic import Quadratic
+from ._models.second_order import SecondOrderModel
 from ._models.terms import NonlinearTerm, Pointwise, Source, Stencil
 from ._pod.basis import Basis
 from ._pod.incremental import IncrementalPOD
@@ -45,7 +47,9 @@ __all__ = [
     "NonlinearTerm",
     "PivotedQR",
     "Pointwise",
+    "Quadratic",
     "ReducedModel",
+    "SecondOrderModel",
     "Solution",
     "Source",
     "Status",

@@ -1,8 +1,10 @@
 import json
+import pickle
 import zipfile
 
 import numpy as np
 import pytest
+from engineering import bar_model, bar_rom, heat_model, heat_rom
 from models import PARAMS, Problem
 from oracles import assert_close, gaussian, tridiagonal
 from saved_objects import CALLABLES, VERSION_1, VERSION_2, build, results
@@ -68,6 +70,17 @@ def test_functions_are_supplied_again(tmp_path):
     )
     with pytest.raises(ValueError, match="other state entries"):
         wdeim.load(VERSION_1 / "protocol_rom.wdeim", callables={"nonlinear": wdeim.Pointwise(abs)})
+
+
+@pytest.mark.parametrize(
+    ("model", "rom"), [(heat_model(True), heat_rom(varying_mass=True)), (bar_model(), bar_rom())]
+)
+def test_the_full_model_supplies_every_kind_of_function(tmp_path, model, rom):
+    wdeim.save(tmp_path / "rom", rom[0])
+    loaded, arguments = wdeim.load(tmp_path / "rom", model=model), (np.zeros(12), [0, 0.1], PARAMS)
+    copies = rom[0], loaded, pickle.loads(pickle.dumps(loaded))
+    first, *others = (x.solve(*arguments, method="sdirk2").outputs for x in copies)
+    assert all(np.array_equal(first, other) for other in others)
 
 
 def test_damaged_foreign_and_newer_files(tmp_path):

@@ -34,7 +34,7 @@ PUBLIC = """
     Basis CanonicalForm ErrorSplit Estimator IncrementalPOD Interpolant Model NonlinearTerm
     PivotedQR Pointwise ReducedModel Solution Source Status Stencil Weight balance_fields
     canonical_form deim eim field_errors geim load pbdw pivoted_qr pod progress read_matrix reduce
-    save select strong_rrqr
+    Quadratic SecondOrderModel save select strong_rrqr
 """
 
 

@@ -29,7 +29,28 @@ def doubled(x):
     return 2 * x
 
 
+def timed(mu, *, t):
+    return -mu[0] * (1 + t)
+
+
+def product(x, y):
+    return -x * np.roll(y, 1)
+
+
+def pushed(t, mu):
+    return mu[1] * t
+
+
 CALLABLES = {
+    "boundary_rom": {
+        **dict.fromkeys(("theta[0]", "output[0]", "quadratic[1]"), timed),
+        **dict.fromkeys(("dirichlet[0]", "fill[0]"), pushed),
+        "mass[0]": theta,
+        "nonlinear[0]": coupled_fields,
+        "nonlinear[2]": Upwind(),
+    },
+    "algebraic_rom": {},
+    "second_order_rom": {"stiffness[0]": theta, "damping[0]": theta, "dirichlet[0]": pushed},
     "rom": {
         "nonlinear": cubic,
         "theta[0]": theta,
@@ -47,7 +68,21 @@ def build():
     rng, problem = np.random.default_rng(3), Problem()
     data, lower = gaussian(rng, M, 6), root(tridiagonal(M), M).T
     interp, masked = problem.interpolants[0], np.ma.array(data, mask=np.tile(LAND, 6))
+    boundary = wdeim.Model(
+        mass=[np.eye(M), (theta, tridiagonal(M))],
+        linear=(timed, tridiagonal(M)),
+        nonlinear=[coupled_stencil(pushed), (timed, wdeim.Quadratic(product)), Upwind()],
+        output=[problem.output, (timed, problem.output[::-1])],
+        dirichlet=[([0], pushed), ([-1], 0.3)],
+    )
+    algebraic = wdeim.Model(mass=[1.0, 0, 2, 1], linear=-tridiagonal(4), source=np.ones(4))
+    second_order = wdeim.SecondOrderModel(
+        damping=(theta, np.eye(M)), stiffness=(theta, tridiagonal(M)), dirichlet=([0], pushed)
+    )
     return {
+        "boundary_rom": wdeim.reduce(boundary, problem.states, wdeim.deim(data, include=[0])),
+        "algebraic_rom": wdeim.reduce(algebraic, wdeim.Basis(np.eye(4))),
+        "second_order_rom": wdeim.reduce(second_order, problem.states),
         "basis": wdeim.pod(data * (1 + 1j), np.arange(1.0, M + 1), rank=4).truncate(3),
         "single_basis": wdeim.Basis(data.astype(np.float32)),
         "operator_basis": wdeim.pod(data, wdeim.Weight.from_operator(doubled, M)),

@@ -33,13 +33,13 @@ def for_loop(
 
 
 def scan(
-    body: Callable[[State, Array], tuple[State, tuple[Array, ...]]],
+    body: Callable[[State, tuple[Array, ...]], tuple[State, tuple[Array, ...]]],
     state: State,
-    rows: Array,
+    rows: tuple[Array, ...],
     *,
     on: Array,
 ) -> tuple[State, tuple[Array, ...]]:
-    """Carry `state` over the rows of an array, and stack what `body` emits for each."""
+    """Carry `state` over the rows of some arrays, and stack what `body` emits for each."""
     return library_of(on).scan(body, state, rows)
 
 

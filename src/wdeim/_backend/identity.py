@@ -42,6 +42,10 @@ class ByIdentity:
         return all(a is b for a, b in zip(*parts, strict=True))
 
 
+class Unchanging:
+    """Marks a callable object whose results depend on its arguments alone."""
+
+
 class _Unknown(Exception):
     """The value could change without a sign."""
 
@@ -65,8 +69,10 @@ def _state(value: Any, seen: set[int]) -> Any:
         return value.dtype, value.shape, value.tobytes()
     if library_of(value) is JAX and not is_traced(value):
         return ByIdentity(value)
-    if kind is ByIdentity:
+    if isinstance(value, ByIdentity):
         return _state(value.function, seen)
+    if isinstance(value, Unchanging):
+        return value
     if kind is types.ModuleType and value.__name__.partition(".")[0] in _LIBRARIES:
         return value
     if id(value) in seen:

@@ -64,7 +64,7 @@ def map_pair(
     return rows.map(kernel, b, *aligned, shared=shared, overwrite=overwrite)
 
 
-def scale_rows(a: Array, factors: Array | None, *, overwrite: bool = False) -> Array:
+def scale_rows(a: Array, factors: AnyArray | None, *, overwrite: bool = False) -> Array:
     """diag(factors) @ a; None stands for ones."""
     return a if factors is None else rows_of(a).map(scaled, like(factors, a), overwrite=overwrite)
 

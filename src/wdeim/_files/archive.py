@@ -16,11 +16,12 @@ from .._backend.types import HostArray
 from .._checks import require_type
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
+from .._models.callbacks import user_function
 from .._models.model import Model, parts_of
-from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil
+from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil, sample_term
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
-from .._reduction.projection import beside_term, sample_term
+from .._reduction.projection import beside_terms
 from .._reduction.reduced import ReducedModel
 from .._version import __version__
 from .._weights.operators import OnHost
@@ -80,9 +81,9 @@ def load(
         path: The file.
         model: For a reduced model: the full `Model`, to take the functions from.
         callables: Or the functions by name, which needs nothing of the full size: "nonlinear",
-            "derivative", "theta[0]", …, "u[0]", …, "source", "closure", and "weight" for a weight
-            that only multiplies. For your own or an automatic nonlinear term, "nonlinear" is the
-            term itself. An error lists the names that are missing.
+            "theta[0]", "u[0]", "closure" and so on, and "weight" for a weight that only multiplies.
+            For your own or an automatic nonlinear term, "nonlinear" is the term itself. An error
+            lists the names that are missing.
 
     Examples:
         >>> def cubic(x, mu):
@@ -109,7 +110,8 @@ def load(
         obj = decode(
             tree, lambda name: zipped_variable(archive, f"{name}.npy")[0].load(), functions
         )
-    return beside_term(obj, offered["nonlinear"]) if "nonlinear" in needed else obj
+    terms = [offered[name] for name in needed if name.startswith("nonlinear")]
+    return beside_terms(obj, terms) if terms else obj
 
 
 def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -142,24 +144,15 @@ def _foreign() -> ValueError:
 
 def _callables_of(model: Model) -> dict[str, object]:
     require_type(model, "model", Model, "wdeim.Model(...)")
-    parts = parts_of(model)
-    thetas = [theta for theta, _ in parts.linear if theta is not None]
-    inputs = [u for u, _ in parts.inputs if u is not None]
-    return {
-        "nonlinear": parts.nonlinear,
-        "derivative": getattr(parts.nonlinear, "derivative", None),
-        "source": parts.source,
-        **{f"theta[{q}]": theta for q, theta in enumerate(thetas)},
-        **{f"u[{q}]": u for q, u in enumerate(inputs)},
-    }
+    return parts_of(model).functions()
 
 
 def _prepared(name: str, given: Any, tree: Any) -> Any:
     """A user's function or term, in the form that the saved object held."""
-    if name == "nonlinear" and (terms := nodes_of(tree, "term")):
+    if terms := [x for x in nodes_of(tree, "term") if x["function"]["name"] == name]:
         if not isinstance(given, NonlinearTerm):
             raise TypeError(
-                "this model needs the term itself as 'nonlinear', with its restrict method"
+                f"this model needs the term itself as {name!r}, with its restrict method"
             )
         inputs, sampled = sample_term(given, np.array(terms[0]["rows"]["items"]), None)
         if inputs.tolist() != terms[0]["inputs"]["items"]:
@@ -167,10 +160,14 @@ def _prepared(name: str, given: Any, tree: Any) -> Any:
                 "the nonlinear term reads other state entries than the one that the model was "
                 "reduced with; pass that term, or reduce again"
             )
-        return sampled.function
+        return sampled.function.renamed(name)
     if isinstance(given, scipy.sparse.linalg.LinearOperator):
         return OnHost(given)
     function = given.function if isinstance(given, Pointwise | Stencil | Source) else given
     if not callable(function):
         raise TypeError(f"callables[{name!r}] must be a function, got {type(given).__name__}")
-    return ByIdentity(function)
+    return (
+        ByIdentity(function)
+        if name in ("closure", "weight")
+        else user_function(function, name, None)
+    )

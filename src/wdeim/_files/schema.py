@@ -14,10 +14,15 @@ from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
+from .._models.callbacks import UserFunction
+from .._models.dirichlet import Signal
+from .._models.quadratic import ProjectedQuadratic
 from .._models.sampled import Forcing, SampledFunction, SampledStencil
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
 from .._reduction.reduced import ReducedModel
+from .._reduction.system import AffineSum, Coordinates
+from .._reduction.terms import ReducedTerm
 from .._weights import forms
 from .._weights.operators import OperatorForm
 from .._weights.weight import Weight
@@ -42,9 +47,15 @@ TYPES: dict[str, tuple[type, str]] = {
     "IncrementalPOD": (IncrementalPOD, "_weight _modes _values _lost _atol _rtol count _absent"),
     "ReducedModel": (
         ReducedModel,
-        "linear offset affine lift output closure_weights _affine_offsets _gather _origin "
-        "_output_offset _sampled _forcings _thetas _closure _scale",
+        "linear offset affine lift output closure_weights _affine_offsets _output_offset _terms "
+        "_forcings _outputs _signals _boundary _mass _coordinates _thetas _closure _scale "
+        "_algebraic _order _flaws",
     ),
+    "nonlinear": (ReducedTerm, "gather boundary origin sampled start stop"),
+    "quadratic": (ProjectedQuadratic, "tensor theta"),
+    "sum": (AffineSum, "matrices thetas"),
+    "signal": (Signal, "function count"),
+    "coordinates": (Coordinates, "enter leave"),
     "Weight": (Weight, "_form"),
     "diagonal": (forms.DiagonalForm, "size values"),
     "dense": (forms.DenseForm, "size matrix"),
@@ -54,12 +65,18 @@ TYPES: dict[str, tuple[type, str]] = {
     "operator": (OperatorForm, "size multiply given_diagonal"),
     "stencil": (SampledStencil, "function derivative width fill present coefficients"),
     "term": (SampledFunction, "function rows inputs"),
-    "forcing": (Forcing, "lift coefficients function name"),
+    "forcing": (Forcing, "lift coefficients function"),
 }
-# The fields that each version added, by type. In older files they are None.
-_ADDED = {2: {"Basis": ("absent", "field_ranks"), "IncrementalPOD": ("absent",)}}
+_EMPTY = {"type": "tuple", "items": []}
+# The fields that version 2 added, by type, with their values in older files.
+_ADDED: dict[str, dict[str, object]] = {
+    "Basis": dict.fromkeys(("absent", "field_ranks")),
+    "IncrementalPOD": {"absent": None},
+    "ReducedModel": dict.fromkeys(("outputs", "boundary", "mass", "coordinates"))
+    | {"signals": _EMPTY, "algebraic": 0, "order": 1, "flaws": _EMPTY},
+}
 _NAMES = {cls: name for name, (cls, _) in TYPES.items()}
-_CALLABLE_NAMES = {"function": "nonlinear", "multiply": "weight"}
+_CALLABLE_NAMES = {"multiply": "weight"}
 
 
 def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
@@ -84,15 +101,11 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
     if type(value) in _NAMES:
         node = {"type": _NAMES[type(value)]}
         for attribute in TYPES[node["type"]][1].split():
-            key, item = attribute.lstrip("_"), getattr(value, attribute)
-            if isinstance(value, Forcing) and key == "function":
-                node[key] = {"type": "callable", "name": value.name}  # type: ignore[assignment]
-            else:
-                node[key] = below(key, item)
+            node[attribute.lstrip("_")] = below(attribute.lstrip("_"), getattr(value, attribute))
         return node
     if callable(value) and "closure_weights" not in path:
-        parent, _, key = path.rpartition("/")
-        name = f"theta[{key}]" if parent == "thetas" else _CALLABLE_NAMES.get(key, key)
+        key = path.rpartition("/")[2]
+        name = value.name if isinstance(value, UserFunction) else _CALLABLE_NAMES.get(key, key)
         return {"type": "callable", "name": name}
     raise TypeError(
         f"cannot save {path}, a {type(value).__name__}; closure weights must be arrays in nested "
@@ -102,10 +115,15 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
 
 def migrate(tree: Any, version: int) -> None:
     """Bring the tree of an older file up to date, in place."""
-    for since, types in _ADDED.items():
-        for kind, names in types.items():
-            for node in nodes_of(tree, kind) if version < since else ():
-                node.update(dict.fromkeys(names))
+    if version >= 2:
+        return
+    for kind, added in _ADDED.items():
+        for node in nodes_of(tree, kind):
+            node.update(added)
+    if tree["type"] == "ReducedModel":
+        term = {key: tree.pop(key) for key in ("gather", "origin", "sampled")}
+        term |= {"type": "nonlinear", "boundary": None, "start": 0, "stop": None}
+        tree["terms"] = {"type": "tuple", "items": [term] * (term["sampled"] is not None)}
 
 
 def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.arrays import filled, is_traced, lift, like, namespace, place, small, to_host
 from .._backend.autodiff import constant
 from .._backend.entrance import entrance
+from .._backend.libraries import library_of
 from .._backend.linalg import adjoint, real
 from .._backend.rows import scale_rows, take_rows, times
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike
@@ -129,7 +130,9 @@ def deim(
     orthonormal = factored or basis.weight is None or (form.is_diagonal and variant != "pointwise")
     q = constant(weighted) if orthonormal else _orthonormal_in_order(constant(weighted))
     rows: Any = indices
-    if not is_traced(indices):
+    if indices is not None and not is_traced(indices) and is_traced(q):
+        rows = include
+    elif not is_traced(indices):
         rows = choose_rows(
             q, "srrqr" if selector == "fitted" else selector, points, eta, constraints
         )
@@ -154,10 +157,13 @@ def deim(
         solver = solver @ values
     elif scales is not None:
         solver = solver * small(take_rows(scales, rows))
+    # Rows that are known stay so under jit, for some nonlinear terms need them.
+    with library_of(modes).at_once():
+        rows, support = place(rows, modes), place(support, modes)
     return Interpolant(
         basis,
-        place(rows, modes),
-        place(support, modes),
+        rows,
+        support,
         like(xp.asarray(added_error, dtype=float), modes),
         like(solver, modes),
         like(xp.asarray(selection_norm), modes),

@@ -2,86 +2,122 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 from .._backend.arrays import copied, like, namespace
-from .._backend.callbacks import Arguments, Caller, Role
+from .._backend.callbacks import Arguments, Caller, Role, as_result
 from .._backend.records import Record, static
 from .._backend.types import Array, Scalar
-from .callbacks import RowFunction
+from .callbacks import UserFunction
 
 
 class SampledTerm(Record):
     """Maps the needed state entries (n, B) and parameters (d, B) to f at the sampled rows."""
 
-    function: RowFunction = static()
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        raise NotImplementedError
 
-    def arguments(self, x: Array, mu: Array | None) -> Arguments:
-        return (x, Role.STATE), (mu, Role.PARAMETERS)
+    def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+        raise NotImplementedError
 
-    def evaluate(self, x: Array, mu: Array | None, rows: int, call: Caller) -> Array:
-        try:
-            values = call("nonlinear", self.function, self.arguments(x, mu), x)
-        except (ValueError, TypeError) as error:
-            error.add_note(
-                "A nonlinear term sees the sampled rows only. If it uses an array with one entry "
-                "per row of the full model, pass that array as coefficients=."
-                + " No params were given, so mu is None."
-                * (mu is None)
-            )
-            raise
-        if values.ndim != 2 or values.shape[0] != rows:
-            raise ValueError(
-                f"the nonlinear term returned shape {tuple(values.shape[:-1])} for {rows} rows; "
-                "it must return one value per row"
-            )
-        return values
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
+        """For one member."""
+        raise NotImplementedError
+
+    def numbered(self, suffix: str) -> Self:
+        """With the names that its functions have in a model of several terms."""
+        fields = ((name, getattr(self, name)) for name in self._static)
+        return self._replace(
+            **{
+                name: x.renamed(x.name + suffix)
+                for name, x in fields
+                if isinstance(x, UserFunction)
+            }
+        )
 
 
 class SampledStencil(SampledTerm):
     """The sampled form of `Pointwise` (width 0) and `Stencil`."""
 
-    derivative: Any = static()
+    function: UserFunction = static()
+    derivative: UserFunction | None = static()
     width: int = static()
-    fill: float = static()
+    fill: float | UserFunction = static()
     present: Array | None  # (width, p): 1 for a neighbour and 0 for none; None if all are there
     coefficients: tuple[Array, ...]
 
-    def arguments(self, x: Array, mu: Array | None) -> Arguments:
-        if self.width:
-            x = namespace(x).reshape(x, (self.width, -1, x.shape[-1]))
-        if self.present is not None:
-            x = namespace(x).where(like(self.present, x)[..., None] > 0, x, self.fill)
-        per_row = [(like(c, x), Role.PER_ROW) for c in self.coefficients]
-        return (x, Role.STATE), (mu, Role.PARAMETERS), *per_row
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return (self.function, self.fill) if callable(self.fill) else (self.function,)
 
-    def slopes(self, x: Array, mu: Array | None, call: Caller) -> Array:
+    def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+        return _explained(self.function, call, t, self._arguments(t, x, mu, call))
+
+    def slopes(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
         """The given derivative with respect to each needed entry, (n, B)."""
-        xp = namespace(x)
-        arguments = self.arguments(x, mu)
-        slopes = call("derivative", self.derivative, arguments, x)
+        assert self.derivative is not None
+        xp, arguments = namespace(x), self._arguments(t, x, mu, call)
+        slopes = self.derivative.evaluate(call, t, arguments, x)
         shape = arguments[0][0].shape
         if slopes.ndim > 1 and slopes.shape[:-1] != shape[:-1]:
             raise ValueError(
-                f"derivative returned shape {tuple(slopes.shape[:-1])}, but must have the shape of "
-                f"its argument x, {tuple(shape[:-1])}"
+                f"{self.derivative.name} returned shape {tuple(slopes.shape[:-1])}, but must have "
+                f"the shape of its argument x, {tuple(shape[:-1])}"
             )
         if self.present is not None:
             slopes = slopes * self.present[..., None]
         return xp.reshape(xp.broadcast_to(slopes, shape), x.shape)
 
-    def __call__(self, x: Array, mu: Any) -> Array:
-        if not (self.width or self.coefficients):
-            return self.function(copied(x), copied(mu))
-        state, _, *per_row = (value for value, _ in self.arguments(x[:, None], None))
-        return self.function(copied(state[..., 0]), copied(mu), *map(copied, per_row))
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
+        if self.width:
+            x = self._neighbors(
+                x[:, None], lambda fill: as_result(fill.at(t, editable(mu)), x)[..., None]
+            )[..., 0]
+        per_row = [copied(like(c, x)) for c in self.coefficients]
+        return self.function.at(t, copied(x), editable(mu), *per_row)
+
+    def _arguments(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Arguments:
+        parameters = mu, Role.PARAMETERS
+        if self.width:
+            x = self._neighbors(x, lambda fill: fill.evaluate(call, t, (parameters,), x))
+        return (x, Role.STATE), parameters, *[(like(c, x), Role.PER_ROW) for c in self.coefficients]
+
+    def _neighbors(self, x: Array, value_of: Callable[[UserFunction], Array]) -> Array:
+        """(width, p, B)."""
+        xp = namespace(x)
+        x = xp.reshape(x, (self.width, -1, x.shape[-1]))
+        if self.present is None:
+            return x
+        fill: Any = self.fill
+        if callable(fill):
+            values = value_of(fill)
+            if values.shape[:-1] not in ((), (self.width,)):
+                raise ValueError(
+                    f"{fill.name} returned shape {tuple(values.shape[:-1])}, but must return a "
+                    f"number, or one for each of the {self.width} neighbours"
+                )
+            fill = xp.reshape(values, (-1, 1, values.shape[-1]))
+        return xp.where(like(self.present, x)[..., None] > 0, x, fill)
 
 
 class SampledFunction(SampledTerm):
     """The sampled form of a user's own term. `rows` lets a loaded model restrict it again."""
 
+    function: UserFunction = static()
     rows: tuple[int, ...] | None = static()
     inputs: tuple[int, ...] | None = static()
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return (self.function,)
+
+    def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+        return _explained(self.function, call, t, ((x, Role.STATE), (mu, Role.PARAMETERS)))
+
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
+        return self.function.at(t, x, editable(mu))
 
 
 class Forcing(Record):
@@ -89,17 +125,33 @@ class Forcing(Record):
 
     lift: Array  # (k, q)
     coefficients: tuple[Array, ...]
-    function: RowFunction = static()
-    name: str = static()
+    function: UserFunction = static()
 
     def evaluate(self, t: Scalar, mu: Array | None, call: Caller) -> Array:
         per_row = ((c, Role.PER_ROW) for c in self.coefficients)
-        arguments = (t, Role.TIME), (mu, Role.PARAMETERS), *per_row
-        values = call(self.name, self.function, arguments, self.lift)
+        values = self.function.evaluate(call, t, ((mu, Role.PARAMETERS), *per_row), self.lift)
         values = values[None, :] if values.ndim == 1 else values
         if values.ndim != 2 or values.shape[0] != self.lift.shape[1]:
             raise ValueError(
-                f"{self.name} returned shape {tuple(values.shape[:-1])}, "
+                f"{self.function.name} returned shape {tuple(values.shape[:-1])}, "
                 f"but must return {self.lift.shape[1]} values"
             )
         return self.lift @ values
+
+
+def editable(mu: Any) -> Any:
+    """Parameters that a function can edit without harm."""
+    return {key: copied(x) for key, x in mu.items()} if type(mu) is dict else copied(mu)
+
+
+def _explained(function: UserFunction, call: Caller, t: Scalar, arguments: Arguments) -> Array:
+    try:
+        return function.evaluate(call, t, arguments, arguments[0][0])
+    except (ValueError, TypeError) as error:
+        error.add_note(
+            "A nonlinear term sees the sampled rows only. If it uses an array with one entry "
+            "per row of the full model, pass that array as coefficients=."
+            + " No params were given, so mu is None."
+            * (arguments[1][0] is None)
+        )
+        raise

@@ -11,6 +11,7 @@ from .._backend.arrays import (
     copied,
     host_sparse,
     is_sparse,
+    is_traced,
     known,
     leader,
     like,
@@ -19,21 +20,21 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.entrance import entrance
-from .._backend.identity import ByIdentity
-from .._backend.records import Record, static
+from .._backend.records import Record, arrays_in, static
 from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
 from .._backend.types import Array, ArrayLike, Scalar, Sparse
-from .._checks import as_array, as_number, require_finite
-from .callbacks import RowFunction, StateFunction
-from .sampled import SampledStencil
+from .._checks import as_array, as_indices, as_number, require_finite
+from .callbacks import Input, RowFunction, StateFunction, UserFunction, user_function
+from .sampled import SampledFunction, SampledStencil, editable
 
 
 @runtime_checkable
 class NonlinearTerm(Protocol):
     """What `Model` needs of a nonlinear term f(x, mu). Implement it for your own assembler.
 
-    If the object can also be called as `term(x, mu)`, that is taken as the full evaluation.
+    If the object can also be called as `term(x, mu)`, that is taken as the full evaluation. To
+    depend on time, both functions take a required keyword-only `t`.
 
     Examples:
         >>> class Upwind:
@@ -60,6 +61,7 @@ class Pointwise(Record):
 
     Args:
         function: `function(x, mu, *coefficients)`, elementwise in x, which holds some of the rows.
+            With a required keyword-only `t`, it depends on time.
         coefficients: Arrays of shape (m,) or (m, c) that vary by row. The function gets their
             matching rows, as (p,) or (c, p).
         derivative: ∂f/∂x, with the same arguments. The implicit solvers use it in place of
@@ -83,7 +85,8 @@ class Pointwise(Record):
         coefficients: Sequence[ArrayLike] | Array = (),
         derivative: RowFunction | None = None,
     ) -> None:
-        self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
+        self._fill(function=function, derivative=derivative, coefficients=_per_row(coefficients))
+        _wrapped(self)
 
     @entrance
     def restrict(self, rows: Array) -> tuple[Array, SampledStencil]:
@@ -94,11 +97,11 @@ class Pointwise(Record):
             array([4, 1])
         """
         coefficients = sampled_rows(self.coefficients, rows)
-        return rows, SampledStencil(*_wrapped(self), 0, 0.0, None, coefficients)
+        return rows, SampledStencil(*_wrapped(self)[:2], 0, 0.0, None, coefficients)
 
     @entrance
-    def __call__(self, x: Any, mu: Any) -> Array:
-        return self.restrict(np.arange(x.shape[0]))[1](x, mu)
+    def __call__(self, x: Any, mu: Any, *, t: Scalar | None = None) -> Array:
+        return self.restrict(np.arange(x.shape[0]))[1](x, mu, t=t)
 
 
 class Stencil(Record):
@@ -106,12 +109,13 @@ class Stencil(Record):
 
     Args:
         function: `function(x, mu, *coefficients)`. Here x is (w, p): x[j] holds the j-th neighbour
-            of each of p rows. It returns (p,).
+            of each of p rows. It returns (p,). It may take `t`, as in `Pointwise`.
         neighbors: (m, w) integers, with -1 for a neighbour that does not exist. They may point into
             other stacked fields.
         coefficients: As in `Pointwise`. Use them to tell boundary rows or fields apart.
         derivative: The derivatives with respect to x, (w, p); see `Pointwise`.
-        fill: The value that stands in for a missing neighbour.
+        fill: The value that stands in for a missing neighbour. Or a function of `(t, mu)` or `(mu)`
+            that gives one, or one for each of the w neighbours.
 
     Examples:
         >>> left_and_own = np.array([[-1, 0], [0, 1], [1, 2]])
@@ -122,7 +126,7 @@ class Stencil(Record):
 
     function: RowFunction = static()
     derivative: RowFunction | None = static()
-    fill: float = static()
+    fill: float | Input = static()
     neighbors: Array
     coefficients: tuple[Array, ...]
 
@@ -134,7 +138,7 @@ class Stencil(Record):
         *,
         coefficients: Sequence[ArrayLike] | Array = (),
         derivative: RowFunction | None = None,
-        fill: float = 0.0,
+        fill: float | Input = 0.0,
     ) -> None:
         if is_sparse(neighbors):
             raise TypeError("neighbors is a sparse matrix; use Stencil.from_pattern for that")
@@ -148,8 +152,10 @@ class Stencil(Record):
                 f"neighbors has entries from {table.min()} to {table.max()}, but they must be rows "
                 f"0 to {table.shape[0] - 1}, or -1 for none; it needs one row per unknown"
             )
-        self._fill(**_callables(function, derivative), coefficients=_per_row(coefficients))
-        self._fill(neighbors=table.astype(np.int64), fill=as_number(fill, "fill", -np.inf))
+        fill = fill if callable(fill) else as_number(fill, "fill", -np.inf)
+        self._fill(function=function, derivative=derivative, coefficients=_per_row(coefficients))
+        self._fill(neighbors=table.astype(np.int64), fill=fill)
+        _wrapped(self)
 
     @classmethod
     @entrance
@@ -205,12 +211,13 @@ class Stencil(Record):
         present = None if known(xp.all(table >= 0)) else xp.where(table >= 0, 1.0, 0.0)
         inputs = xp.where(table >= 0, table, xp.asarray(small(rows))).reshape(-1)
         coefficients = sampled_rows(self.coefficients, rows)
-        return inputs, SampledStencil(*_wrapped(self), len(table), self.fill, present, coefficients)
+        function, derivative, fill = _wrapped(self)
+        return inputs, SampledStencil(function, derivative, len(table), fill, present, coefficients)
 
     @entrance
-    def __call__(self, x: Any, mu: Any) -> Array:
+    def __call__(self, x: Any, mu: Any, *, t: Scalar | None = None) -> Array:
         inputs, sampled = self.restrict(np.arange(self.neighbors.shape[0]))
-        return sampled(take_rows(x, inputs), mu)
+        return sampled(take_rows(x, inputs), mu, t=t)
 
 
 class Source(Record):
@@ -231,24 +238,28 @@ class Source(Record):
 
     @entrance
     def __init__(self, function: RowFunction, *, coefficients: Sequence[ArrayLike] | Array) -> None:
-        self._fill(function=_callables(function, None)["function"])
-        self._fill(coefficients=_per_row(coefficients))
+        self._fill(function=function, coefficients=_per_row(coefficients))
         if not self.coefficients:
             raise ValueError(
                 "coefficients is empty; pass what tells rows apart, such as coordinates"
             )
+        user_function(function, "source")
 
     @entrance
     def __call__(self, t: Scalar, mu: Any) -> Array:
-        reference = leader(*self.coefficients, mu)
+        reference = leader(*self.coefficients, *arrays_in(mu))
         columns = (c if c.ndim == 1 else c.T for c in self.coefficients)
-        return self.function(t, copied(mu), *(copied(like(c, reference)) for c in columns))
+        per_row = (copied(like(c, reference)) for c in columns)
+        return source_function(self).at(t, editable(mu), *per_row)
 
 
 class PlacedTerm(Record):
     """A term that is written for one array library, and names it with an example state."""
 
     _example: Array
+
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
+        raise NotImplementedError
 
 
 def example_of(term: object) -> Array | None:
@@ -261,17 +272,41 @@ def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, .
     return tuple(c if c.ndim == 1 else c.T for c in taken)
 
 
-def _callables(
-    function: RowFunction, derivative: RowFunction | None
-) -> dict[str, RowFunction | None]:
-    if not callable(function) or not (derivative is None or callable(derivative)):
+def sample_term(
+    term: NonlinearTerm, rows: Array, size: int | None
+) -> tuple[Array, SampledStencil | SampledFunction]:
+    """Restrict a nonlinear term, and check what a user's own one returns."""
+    if isinstance(term, Pointwise | Stencil):
+        return term.restrict(rows)
+    if is_traced(rows):
+        raise TypeError(
+            "this nonlinear term needs concrete rows; choose them outside jax.jit and pass them "
+            "as deim(basis, indices=rows), or use Pointwise or Stencil"
+        )
+    inputs, function = term.restrict(np.array(rows))
+    inputs = as_indices(inputs, "the inputs that restrict returned", size or np.iinfo(np.int64).max)
+    if isinstance(function, SampledStencil):
+        return inputs, function
+    return inputs, SampledFunction(
+        user_function(function, "nonlinear"), *(tuple(x.tolist()) for x in (rows, inputs))
+    )
+
+
+def source_function(source: Source) -> UserFunction:
+    return user_function(source.function, "source", len(source.coefficients))
+
+
+def _wrapped(
+    term: Pointwise | Stencil,
+) -> tuple[UserFunction, UserFunction | None, float | UserFunction]:
+    """The checked function, derivative and fill."""
+    if not callable(term.function) or not (term.derivative is None or callable(term.derivative)):
         raise TypeError("function and derivative must be callables, such as lambda x, mu: x**2")
-    return {"function": function, "derivative": derivative}
-
-
-def _wrapped(term: Pointwise | Stencil) -> tuple[ByIdentity, ByIdentity | None]:
-    return ByIdentity(term.function), None if term.derivative is None else ByIdentity(
-        term.derivative
+    count, fill = len(term.coefficients), getattr(term, "fill", 0.0)
+    return (
+        user_function(term.function, "nonlinear", count),
+        None if term.derivative is None else user_function(term.derivative, "derivative", count),
+        user_function(fill, "fill") if callable(fill) else fill,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._backend.arrays import eps, finest, is_complex, is_traced, like, namespace, small
+from .._backend.autodiff import constant
 from .._backend.libraries import library_of
 from .._backend.types import Array, ArrayLike
 from .._checks import as_array, as_count, as_number, require_choice, require_finite, warn
@@ -12,19 +13,35 @@ from .._solvers.adaptive import Tolerances
 from .._solvers.clock import Clock
 from .._solvers.newton import Newton
 from .._solvers.plan import CONTROLLED_METHODS, FIXED_METHODS, NEWTON_METHODS
+from .system import ReducedSystem
 
 MAX_STEPS = 10_000
+_L_STABLE = ("implicit_euler", "sdirk2", "esdirk5")
 # Below this many eps, the error estimate is made of rounding errors.
 _FINEST_RTOL = 4
 # Times that are rounded by more than this share of the run distort an input.
 _COARSE_TIMES = 1e-4
 
 
-def checked_method(
-    method: str | None, rtol: float | None, substeps: int, newton: Newton, **controls: object
-) -> str:
-    """The method, given or by default, if the other options belong to it."""
-    method = ("rk4" if rtol is None else "auto") if method is None else method
+def suited_method(method: str | None, rtol: float | None, order: int, algebraic: bool) -> str:
+    """The given method if it suits the kind of model, or else the default for that kind."""
+    if not algebraic:
+        default = "auto" if rtol is not None else "rk4" if order == 1 else "midpoint"
+        return default if method is None else method
+    if method is None or (method == "auto" and rtol is not None):
+        return "sdirk2" if rtol is None else "esdirk5"
+    if method in (*FIXED_METHODS, "dopri5") and method not in _L_STABLE:
+        raise ValueError(
+            f"the mass is singular, and method={method!r} cannot solve for algebraic unknowns; "
+            f"leave the method out, or choose one of {', '.join(map(repr, _L_STABLE))}"
+        )
+    return method
+
+
+def check_method(
+    method: str, rtol: float | None, substeps: int, newton: Newton, **controls: object
+) -> None:
+    """Raise unless the other options belong to the method."""
     require_choice(method, "method", (*FIXED_METHODS, *CONTROLLED_METHODS))
     given = [name for name, value in controls.items() if value is not None]
     if rtol is None and (given or method in CONTROLLED_METHODS):
@@ -41,7 +58,6 @@ def checked_method(
         )
     if method not in NEWTON_METHODS and newton != Newton():
         raise ValueError(f"method={method!r} takes no Newton steps; drop the newton_ options")
-    return method
 
 
 def checked_newton(tolerance: object, iterations: object) -> Newton:
@@ -82,7 +98,12 @@ def make_clock(times: Array, a: Array) -> tuple[Clock, float]:
     rounding = max(eps(times), eps(clock.times))
     # Times that were computed, as by linspace, are off by a few roundings. In single precision,
     # so wide a margin would distort smooth inputs.
-    return clock, (8 if rounding < 1e-10 else 2) * rounding
+    resolution = (8 if rounding < 1e-10 else 2) * rounding
+    if eps(a) > rounding and not is_traced(times) and times.size > 1:
+        # A function may round t to the precision of mu, as when it compares the two.
+        harmless = _COARSE_TIMES * float(np.diff(times).min() / abs(times).max())
+        resolution = 2 * eps(a) if 2 * eps(a) < harmless else resolution
+    return clock, resolution
 
 
 def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
@@ -95,7 +116,9 @@ def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
             )
 
 
-def checked_tolerances(rtol: float, atol: ArrayLike | None, a: Array) -> Tolerances:
+def checked_tolerances(
+    rtol: float, atol: ArrayLike | None, a: Array, model: ReducedSystem
+) -> Tolerances:
     rtol = as_number(rtol, "rtol", 0, 1)
     if rtol < _FINEST_RTOL * eps(a):
         raise ValueError(
@@ -105,14 +128,17 @@ def checked_tolerances(rtol: float, atol: ArrayLike | None, a: Array) -> Toleran
     if atol is None:
         return Tolerances(rtol, None)
     atol = small(as_array(atol, "atol"))
-    if atol.shape not in ((), a.shape[:1]) or is_complex(atol):
-        raise ValueError(
-            f"atol must be a real number or have shape ({a.shape[0]},), got {atol.shape}"
-        )
+    xp, rank = namespace(atol), a.shape[0] // model._order
+    if atol.shape not in ((), (rank,)) or is_complex(atol):
+        raise ValueError(f"atol must be a real number or have shape ({rank},), got {atol.shape}")
     require_finite(atol, "atol")
     if not is_traced(atol) and (atol < 0).any():
         raise ValueError(f"atol must not be negative, got {atol.min():g}")
-    return Tolerances(rtol, like(namespace(atol).broadcast_to(atol, a.shape[:1])[:, None], a))
+    atol = like(xp.tile(xp.broadcast_to(atol, (rank,)), model._order)[:, None], a)
+    if model._coordinates is not None:
+        shares = abs(constant(model._coordinates.enter[:, :-1]))
+        atol = shares @ atol / namespace(a).sum(shares, axis=1, keepdims=True)
+    return Tolerances(rtol, atol)
 
 
 def checked_jumps(jumps: Array | None, times: Array, a: Array, batch: int) -> Array | None:

@@ -1,47 +1,60 @@
-"""Galerkin projection of a full model."""
+"""The public `reduce`: a full model, projected part by part."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from typing import Any, get_args
 
 import numpy as np
 
-from .._backend.arrays import common, eps, is_traced, known, leader, like, namespace, small
+from .._backend.arrays import copied, is_traced, leader, like, namespace, small
 from .._backend.entrance import entrance
-from .._backend.identity import ByIdentity
-from .._backend.linalg import conj
 from .._backend.records import arrays_in, map_arrays
-from .._backend.rows import inner, take_rows
-from .._backend.types import Array
-from .._checks import as_indices, require_type
-from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
-from .._models.model import Model, Parts, parts_of
-from .._models.sampled import Forcing, SampledFunction, SampledStencil, SampledTerm
-from .._models.terms import NonlinearTerm, Pointwise, Stencil, example_of, sampled_rows
+from .._backend.types import Array, MaybeArray
+from .._checks import require_choice, require_type
+from .._interpolation.interpolant import Interpolant
+from .._models.model import Model, parts_of
+from .._models.parts import Parts
+from .._models.quadratic import ProjectedQuadratic
+from .._models.sampled import Forcing, SampledTerm
+from .._models.terms import example_of, sample_term, sampled_rows, source_function
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms
+from .algebra import as_known, product, side_by_side, stacked, total
+from .diagnosis import Flaw, broken_inf_sup, replaced_rows, warn_if_unstable
+from .interpolants import Interpolants, matched
+from .layout import Layout, arrange
+from .mass import massless_rows
+from .projector import Pieces, Projection, Projector
 from .reduced import ReducedModel
+from .system import AffineSum
+from .terms import ReducedTerm
+from .trial import Trial
 
 
 @entrance
 def reduce(
     model: Model,
     states: Basis,
-    interpolant: Interpolant | None = None,
+    interpolant: Interpolants | None = None,
     *,
     source_interpolant: Interpolant | None = None,
+    projection: Projection = "galerkin",
 ) -> ReducedModel:
-    """Project a model onto x = mean + V a, and interpolate its nonlinear term.
-
-    With a mass matrix the reduced equation is VᴴEV a′ = Vᴴ(…); without one, a′ = VᴴW(…). The two
-    agree if W = E.
+    """Project a model onto x = mean + V a, and interpolate its nonlinear terms.
 
     Args:
-        model: The full model.
+        model: The full model, of first or second order.
         states: The basis V of the state.
-        interpolant: For the nonlinear term, of any variant and with any number of points. Without
-            it, all m rows are evaluated: the plain Galerkin model, which is useful as a reference.
+        interpolant: For the nonlinear terms, of any variant and with any number of points: one for
+            their sum, or a list with one for each. A `Quadratic` needs none. Without any, all m
+            rows are evaluated: the plain Galerkin model, which is useful as a reference.
         source_interpolant: Likewise, for the model's `Source`.
+        projection: "galerkin" gives VᴴEV a′ = Vᴴ(…) for a model with a mass, and a′ = VᴴW(…) for
+            one without. "energy" gives a′ = VᴴWE⁻¹(…), which keeps a model stable whose energy
+            xᴴWx does not grow. The two differ only if there is a mass other than W. A sparse mass
+            is then factored on the host.
 
     Examples:
         >>> x = np.linspace(0, 1, 200)[:, None] ** np.arange(4)
@@ -52,131 +65,180 @@ def reduce(
     """
     require_type(model, "model", Model, "wdeim.Model(...)")
     require_type(states, "states", Basis, "wdeim.pod or wdeim.Basis(modes)")
-    full = parts_of(model)
-    _check_parts(full, states, interpolant, source_interpolant)
-    project = _Projector(full, states)
-    modes, mean = states.modes, states.mean
-    linear = like(np.zeros((states.rank, states.rank)), project.reference)
-    offsets: list[Array] = []
-    affine: list[Array] = []
-    affine_offsets: list[Array] = []
-    forcings: list[Forcing] = []
-    for theta, matrix in full.linear:
-        reduced = project(matrix @ modes)
-        shift = [] if mean is None else [project(matrix @ mean[:, None])[:, 0]]
-        if theta is None:
-            linear, offsets = _sum([linear, reduced]), offsets + shift
-        else:
-            affine, affine_offsets = [*affine, reduced], affine_offsets + shift
-    for u, columns in full.inputs:
-        if u is None:
-            offsets.append(project(columns)[:, 0])
-        else:
-            forcings.append(Forcing(project(columns), (), ByIdentity(u), f"u[{len(forcings)}]"))
-    if full.source is not None:
-        rows, lift, shift = project.interpolated(source_interpolant)
-        coefficients = sampled_rows(full.source.coefficients, rows)
-        forcings.append(Forcing(lift, coefficients, ByIdentity(full.source.function), "source"))
-        offsets += shift
-    gather = origin = sampled = term_lift = None
-    if full.nonlinear is not None:
-        rows, term_lift, shift = project.interpolated(interpolant)
-        inputs, sampled = sample_term(full.nonlinear, rows, modes.shape[0])
-        gather = take_rows(modes, inputs)
-        origin = None if mean is None else take_rows(mean, inputs)
-        offsets += shift
-    output = full.output
+    require_choice(projection, "projection", get_args(Projection))
+    full, size = parts_of(model), states.modes.shape[0]
+    if full.common_size() not in (None, size):
+        raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")
+    interpolants = matched(full, size, interpolant, source_interpolant)
+    trial, massless = Trial(full, states), massless_rows(full, size)
+    project = Projector.of(full, trial, projection)
+    flaws = replaced_rows(full, trial, massless) + broken_inf_sup(full, project, massless)
+    layout, mass = arrange(full, project, massless)
+    linear = [(f, product(layout.rows, x, layout.columns)) for f, x in project.pieces(full.linear)]
+    if mass.is_singular:
+        flaws += _singular(full, layout, linear)
+    elif projection == "galerkin":
+        warn_if_unstable(full, project, linear, layout.mass)
+    shared = isinstance(interpolant, Interpolant)
+    terms, lift, offsets = _nonlinear_parts(full, project, layout, interpolants, shared)
+    forcings, constants = _source_parts(full, project, layout, source_interpolant)
+    translates = trial.is_coupled or layout.algebraic > 0
     rom = ReducedModel(
-        linear=linear,
-        offset=_sum(offsets) if offsets else None,
-        affine=_stack(affine),
-        lift=term_lift,
-        output=output and output @ modes,
+        **_linear_parts(linear + layout.linear, offsets + constants, layout, trial),
+        **_output_parts(full, layout, trial),
+        lift=lift,
         closure_weights=None,
-        _affine_offsets=_stack(affine_offsets),
-        _gather=gather,
-        _origin=origin,
-        _output_offset=None if output is None or mean is None else (output @ mean[:, None])[:, 0],
-        _sampled=sampled,
-        _forcings=tuple(forcings),
-        _thetas=tuple(ByIdentity(theta) for theta, _ in full.linear if theta is not None),
+        _terms=terms,
+        _forcings=forcings,
+        _signals=() if trial.boundary is None else trial.boundary.signals,
+        _mass=_affine_sum(layout.mass),
+        _coordinates=layout.coordinates if translates else None,
         _closure=None,
         _scale=_typical_size(states),
+        _algebraic=layout.algebraic,
+        _order=1 if full.damping is None else 2,
+        _flaws=tuple(flaws),
     )
-    return beside_term(rom, full.nonlinear)
+    return beside_terms(rom, [term.term for term in full.terms])
 
 
-def beside_term(rom: ReducedModel, term: object) -> ReducedModel:
+def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
     """Put all arrays in one place. A term written for one library names it with an example."""
-    reference = leader(example_of(term), *arrays_in(rom))
+    reference = leader(*map(example_of, terms), *arrays_in(rom))
     return map_arrays(lambda x: like(x, reference), rom)
 
 
-def sample_term(term: NonlinearTerm, rows: Array, size: int | None) -> tuple[Array, SampledTerm]:
-    """Restrict a nonlinear term, and check what a user's own one returns."""
-    if isinstance(term, Pointwise | Stencil):
-        return term.restrict(rows)
-    if is_traced(rows):
-        raise TypeError(
-            "this nonlinear term needs concrete rows; call deim and reduce outside jax.jit, "
-            "or use Pointwise or Stencil"
-        )
-    inputs, function = term.restrict(np.array(rows))
-    inputs = as_indices(inputs, "the inputs that restrict returned", size or np.iinfo(np.int64).max)
-    if isinstance(function, SampledStencil):
-        return inputs, function
-    return inputs, SampledFunction(
-        ByIdentity(function), *(tuple(x.tolist()) for x in (rows, inputs))
+def _columns(matrix: Array, size: int, trial: Trial) -> tuple[Array, MaybeArray, MaybeArray]:
+    """The parts of a matrix on [z; u; 1], in its last axis."""
+    return (
+        copied(matrix[..., :size]),
+        copied(matrix[..., size:-1]) if trial.values else None,
+        copied(matrix[..., -1]) if trial.origin is not None else None,
     )
 
 
-class _Projector:
-    """Takes terms of the full equation to terms of a′ = …."""
+def _gathered(pieces: Pieces) -> Pieces:
+    """With one matrix for each theta."""
+    thetas = list(dict.fromkeys(theta for theta, _ in pieces))
+    return [(theta, total([x for other, x in pieces if other == theta])) for theta in thetas]
 
-    def __init__(self, full: Parts, states: Basis) -> None:
-        modes = states.modes
-        self.reference = take_rows(modes, np.arange(1))
-        self._tests = modes if full.mass is not None else basis_form(states).apply(modes)
-        self._mass = None
-        if full.mass is not None:
-            self._mass = self(full.mass @ modes)
-            mass = small(self._mass)
-            values = namespace(mass).linalg.svd(mass, compute_uv=False)
-            if known(values[-1] <= eps(mass) * values[0]):
-                raise ValueError(
-                    "mass is singular on the state basis, so the reduced model is no ODE; "
-                    "eliminate the algebraic unknowns first"
-                )
 
-    def __call__(self, columns: Array) -> Array:
-        reference = leader(self._tests, columns)
-        return self._solve_mass(inner(like(self._tests, reference), like(columns, reference)))
+def _affine_sum(pieces: Pieces) -> AffineSum | None:
+    pieces = _gathered(pieces)
+    return (
+        AffineSum(stacked([x for _, x in pieces]), tuple(f for f, _ in pieces)) if pieces else None
+    )
 
-    def interpolated(self, interpolant: Interpolant | None) -> tuple[Array, Array, list[Array]]:
-        """The rows to sample, the map from the samples, and what the basis's mean adds."""
-        if interpolant is None:
-            size = self._tests.shape[0]
-            return (
-                np.arange(size),
-                self._solve_mass(conj(take_rows(self._tests, np.arange(size))).T),
-                [],
+
+def _linear_parts(pieces: Pieces, offsets: list[Array], layout: Layout, trial: Trial) -> Any:
+    size, width = layout.rows.shape[0], layout.columns.shape[1]
+    has_constant = any(theta is None for theta, _ in pieces)
+    pieces = _gathered([(None, like(np.zeros((size, width)), trial.reference)), *pieces])
+    matrices, boundary, shifts = _columns(stacked([x for _, x in pieces]), size, trial)
+    varies = len(pieces) > 1
+    offsets = [product(layout.rows, x[:, None])[:, 0] for x in offsets]
+    offsets += [shifts[0, :]] if shifts is not None and has_constant else []
+    return {
+        "linear": matrices[0, ...],
+        "offset": total(offsets) if offsets else None,
+        "affine": matrices[1:, ...] if varies else None,
+        "_affine_offsets": shifts[1:, :] if varies and shifts is not None else None,
+        "_boundary": boundary,
+        "_thetas": tuple(theta for theta, _ in pieces[1:]),
+    }
+
+
+def _output_parts(full: Parts, layout: Layout, trial: Trial) -> Any:
+    if not full.output:
+        return dict.fromkeys(("output", "_output_offset", "_outputs"))
+    pieces = [
+        (theta, product(side_by_side([matrix @ x for x in trial.blocks()]), layout.columns))
+        for theta, matrix in full.output
+    ]
+    (_, fixed), *varying = _gathered([(None, 0 * pieces[0][1]), *pieces])
+    size = layout.rows.shape[0]
+    output, _, offset = _columns(fixed, size, trial)
+    if trial.values:
+        on_values = np.zeros(fixed.shape[1])
+        on_values[size:-1] = 1
+        varying.append((None, fixed * like(on_values, fixed)))
+    return {"output": output, "_output_offset": offset, "_outputs": _affine_sum(varying)}
+
+
+def _nonlinear_parts(
+    full: Parts,
+    project: Projector,
+    layout: Layout,
+    interpolants: list[Interpolant | None],
+    shared: bool,
+) -> tuple[tuple[ReducedTerm, ...], MaybeArray, list[Array]]:
+    """The terms, their lift, and the constants that centred interpolants add."""
+    trial, size, start = project.trial, layout.rows.shape[0], 0
+    terms: list[ReducedTerm] = []
+    lifts, offsets = [], []
+    for term, interpolant in zip(full.terms, interpolants, strict=True):
+        sampled: SampledTerm
+        if term.is_sampled:
+            rows, lift, shift = project.interpolated(interpolant)
+            inputs, sampled = sample_term(term.term, rows, trial.free.size)
+            sampled, gather = (
+                sampled.numbered(term.suffix),
+                product(trial.rows(inputs), layout.columns),
             )
-        projected = self(interpolant.basis.modes)
-        (rows, solver), mean = functionals_of(interpolant), interpolant.basis.mean
-        lift = projected @ like(solver, projected)
-        if mean is None:
-            return rows, lift, []
-        return (
-            rows,
-            lift,
-            [self(mean[:, None])[:, 0] - lift @ like(sampled_mean(interpolant), lift)],
+            lift = product(layout.rows, lift)
+            # An interpolant of the sum of the terms has its mean once.
+            offsets += (
+                [] if shared and any(x.is_sampled for x in full.terms[: len(terms)]) else shift
+            )
+        else:
+            sampled = ProjectedQuadratic(project.quadratic(term.term), term.theta)
+            gather, lift = layout.columns, layout.rows
+        terms.append(
+            ReducedTerm(*_columns(gather, size, trial), sampled, start, start + lift.shape[1])
         )
+        lifts.append(lift)
+        start += lift.shape[1]
+    return tuple(terms), side_by_side(lifts) if lifts else None, offsets
 
-    def _solve_mass(self, columns: Array) -> Array:
-        if self._mass is None:
-            return columns
-        mass, columns = common(self._mass, columns)
-        return namespace(columns).linalg.solve(mass, columns)
+
+def _source_parts(
+    full: Parts, project: Projector, layout: Layout, interpolant: Interpolant | None
+) -> tuple[tuple[Forcing, ...], list[Array]]:
+    """The forcings, and the constant sources in the tested equations."""
+    forcings = [Forcing(product(layout.rows, project(x)), (), u) for u, x in full.inputs if u]
+    constants = [project(x)[:, 0] for u, x in full.inputs if u is None]
+    if full.source is not None:
+        rows, lift, shift = project.interpolated(interpolant)
+        coefficients = sampled_rows(full.source.coefficients, rows)
+        forcings.append(
+            Forcing(product(layout.rows, lift), coefficients, source_function(full.source))
+        )
+        constants += shift
+    return tuple(forcings), constants
+
+
+def _singular(full: Parts, layout: Layout, linear: Pieces) -> list[Flaw]:
+    """What a singular mass rules out."""
+    if not layout.algebraic:
+        remedy = "eliminate the unknowns that have no mass, or leave them out of the basis"
+        return [
+            (
+                "transient",
+                f"mass is singular on the state basis in a way that cannot be integrated; {remedy}",
+            )
+        ]
+    size = layout.rows.shape[0]
+    sizes = (
+        as_known(total([abs(x[:, :size]) for _, x in linear])) if linear else np.zeros((size, size))
+    )
+    if sizes is not None and not full.terms:
+        last = np.s_[size - layout.algebraic :]
+        if not (sizes[last].any(axis=1).all() and sizes[:, last].any(axis=0).all()):
+            raise ValueError(
+                "mass is singular on the state basis, and no equation determines the unknowns that "
+                "have no mass; add their equations, or leave them out of the basis"
+            )
+    return []
 
 
 def _typical_size(states: Basis) -> float:
@@ -189,42 +251,3 @@ def _typical_size(states: Basis) -> float:
         sizes.append(largest / states.right_vectors.shape[0] ** 0.5)
     size = max((float(small(size)) for size in sizes if not is_traced(size)), default=0.0)
     return size and 16.0 ** math.floor(math.log(size, 16))
-
-
-def _sum(arrays: list[Array]) -> Array:
-    first, *others = common(*arrays)
-    return sum(others, start=first)
-
-
-def _stack(arrays: list[Array]) -> Array | None:
-    return namespace(*arrays).stack(common(*arrays)) if arrays else None
-
-
-def _check_parts(
-    full: Parts, states: Basis, nonlinear: Interpolant | None, source: Interpolant | None
-) -> None:
-    size = states.modes.shape[0]
-    if full.common_size() not in (None, size):
-        raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")
-    parts = (
-        ("interpolant", nonlinear, "nonlinear term", full.nonlinear),
-        ("source_interpolant", source, "Source", full.source),
-    )
-    for name, interpolant, part, term in parts:
-        if interpolant is not None:
-            require_type(interpolant, name, Interpolant, "wdeim.deim(basis)")
-            if term is None:
-                raise ValueError(
-                    f"{name} was given, but the model has no {part}; the interpolant of a "
-                    "nonlinear term is the third argument, that of a Source is source_interpolant="
-                )
-            if interpolant.basis.modes.shape[0] != size:
-                raise ValueError(
-                    f"{name} has {interpolant.basis.modes.shape[0]} rows, but states has {size}"
-                )
-    for name, interpolant, part, term in parts:
-        if term is not None and interpolant is None and (nonlinear or source):
-            raise ValueError(
-                f"the model's {part} would be evaluated on all {size} rows; pass {name} too, or "
-                "neither interpolant for the plain Galerkin model"
-            )

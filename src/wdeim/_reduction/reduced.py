@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,31 +26,37 @@ from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
 from .._backend.records import Movable, arrays_in, map_arrays
 from .._backend.tiles import spread_over
-from .._backend.types import Array, ArrayLike, Devices, DType, Scalar
+from .._backend.types import Array, ArrayLike, Devices, DType, MaybeArray, Scalar
 from .._checks import as_array, as_count, as_vectors, require_choice, require_finite, warn
 from .._models.callbacks import Closure
-from .._models.sampled import SampledFunction
+from .._models.parameters import Names, Params, first_that_works, readings
+from .._models.quadratic import ProjectedQuadratic
 from .._solvers.batch import Columns, Shared, run
 from .._solvers.plan import ControlledMethod, FixedMethod, Plan
 from . import options
-from .dynamics import Dynamics, ReducedSystem
+from .inertia import Binder
 from .single import single_rhs
 from .solution import Solution, as_solution
+from .system import ReducedSystem
 
+# rtol, atol and jumps
+Controls: TypeAlias = tuple[float | None, ArrayLike | None, ArrayLike | None]
 _REPLACEABLE = ("linear", "offset", "affine", "lift", "output", "closure_weights")
 
 
 class ReducedModel(ReducedSystem, Movable):
     """A model of k unknowns that holds nothing of the full size. `reduce` returns one.
 
-    It is a JAX pytree with floating-point leaves only. The reduced mass matrix has been inverted
-    into all of its operators. Parts that the model lacks are None.
+    It is a JAX pytree with floating-point leaves only. Parts that the model lacks are None. A mass
+    that is constant and well conditioned has been inverted into the operators. These act on the
+    unknowns that are solved for: the k coefficients, but twice as many in a model of second
+    order, fewer where `dirichlet` ties some, and with algebraic ones last.
 
     Attributes:
         linear: (k, k), the part of A that does not depend on the parameters.
         affine: (Q, k, k), the parts that have a function theta.
         offset: (k,), from constant sources and the means of centred bases.
-        lift: (k, p), which takes the samples of the nonlinear term into the reduced equation.
+        lift: (k, p), which takes the samples of the nonlinear terms into the reduced equation.
         output: (o, k).
         closure_weights: What `with_closure` was given.
 
@@ -63,19 +69,23 @@ class ReducedModel(ReducedSystem, Movable):
 
     @property
     def rank(self) -> int:
-        """The number of unknowns, k.
+        """The number of coefficients, k.
 
         Examples:
             >>> wdeim.reduce(wdeim.Model(), wdeim.Basis(np.eye(3, 2))).rank
             2
         """
-        return self.linear.shape[0]
+        return (self.linear if self._coordinates is None else self._coordinates.leave).shape[
+            0
+        ] // self._order
 
-    def rhs(self, t: Scalar, a: ArrayLike, mu: ArrayLike | None = None) -> Array:
+    def rhs(self, t: Scalar, a: ArrayLike, mu: Params | None = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
         It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`. For that,
-        a model on CuPy answers a NumPy state with a NumPy array.
+        a model on CuPy answers a NumPy state with a NumPy array. In a model of second order, a
+        holds the k positions and then the k velocities. Models with algebraic unknowns or with
+        Dirichlet values that depend on time have no such function.
 
         Examples:
             >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -83,7 +93,12 @@ class ReducedModel(ReducedSystem, Movable):
             array([-1., -2.])
         """
         plain = self._plain_dtype is not None and plain_vectors(self._plain_dtype, a, mu)
-        if plain and isinstance(t, (float, int)) and a is not None and len(plain[0]) == self.rank:
+        if (
+            plain
+            and isinstance(t, (float, int))
+            and a is not None
+            and len(plain[0]) == len(self.linear)
+        ):
             result = single_rhs(self, t, *plain)
             if result is not None:
                 return result
@@ -93,8 +108,9 @@ class ReducedModel(ReducedSystem, Movable):
         self,
         a0: ArrayLike,
         times: ArrayLike,
-        params: ArrayLike | None = None,
+        params: Params | None = None,
         *,
+        velocity: ArrayLike | None = None,
         rtol: float | None = None,
         atol: ArrayLike | None = None,
         method: FixedMethod | ControlledMethod | None = None,
@@ -116,7 +132,10 @@ class ReducedModel(ReducedSystem, Movable):
         Args:
             a0: The state at times[0], (k,); or one per member, (k, B).
             times: (T,), increasing, evenly spaced or not. An input may jump at any of them.
-            params: (B, d), (d,) or None.
+            params: (B, d), (d,) or None. Or a dict, which functions then get as `mu`: the first
+                axis of each array is the batch, and a number serves all members. If the lengths
+                differ, or the functions fail with that reading, it is one member.
+            velocity: For a model of second order, a′ at times[0], like a0; by default zero.
             rtol: Turns on error control. Each member takes its own steps, in each of which the root
                 mean square of errorᵢ / (atolᵢ + rtol·|aᵢ|) is estimated to be at most 1.
             atol: A number or (k,). Without it, the error's norm is held to rtol·max|a| instead;
@@ -124,8 +143,10 @@ class ReducedModel(ReducedSystem, Movable):
             method: With rtol: "dopri5" (order 5, explicit); "esdirk5" (order 5, L-stable); or by
                 default "auto", which moves each member from the first to the second if it proves
                 stiff. Without rtol: "rk4" (order 4, explicit, the default); "explicit_euler";
-                "semi_implicit" (order 2, implicit in A only); "sdirk2" (order 2, L-stable); or
-                "implicit_euler" (order 1, L-stable).
+                "semi_implicit" (order 2, implicit in A only); "sdirk2" (order 2, L-stable);
+                "implicit_euler" (order 1, L-stable); or "midpoint" (order 2, implicit, without
+                damping; the default for a model of second order). Algebraic unknowns need an
+                L-stable method, and by default get "esdirk5" or "sdirk2".
             jumps: With rtol, further times at which an input jumps or has a narrow peak, (J,); or
                 for each member its own, (B, J). Steps end there.
             max_steps: With rtol, the most steps that a member may try; by default 10,000.
@@ -148,12 +169,14 @@ class ReducedModel(ReducedSystem, Movable):
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
         substeps = as_count(substeps, "substeps")
-        chosen = options.checked_method(
-            method, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
+        self._check_flaws("transient")
+        chosen = options.suited_method(method, rtol, self._order, self._algebraic > 0)
+        options.check_method(
+            chosen, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
         )
         max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
         plan = Plan(
-            Dynamics,
+            Binder(None),
             *self._sizes,
             chosen,
             bool(keep_states),
@@ -162,11 +185,12 @@ class ReducedModel(ReducedSystem, Movable):
             max_steps,
             tile=tile,
         )
+        a0 = self._with_velocity(a0, "a0", velocity)
         return self._solve(plan, a0, "a0", times, params, devices, (rtol, atol, jumps))
 
     def solve_steady(
         self,
-        params: ArrayLike | None = None,
+        params: Params | None = None,
         *,
         guess: ArrayLike | None = None,
         time: ArrayLike = 0.0,
@@ -179,12 +203,12 @@ class ReducedModel(ReducedSystem, Movable):
         """Solve rhs = 0 by damped Newton, for parameters (B, d) or (d,). States are (B, k) or (k,).
 
         Where Newton fails, implicit steps in a pseudo-time look for a better guess. A model that is
-        linear takes one solve, and needs no guess.
+        linear takes one solve, and needs no guess. The mass may be singular.
 
         Args:
-            params: (B, d), (d,) or None.
+            params: As in `solve`.
             guess: Where Newton starts, (k,) or (k, B); by default at zero.
-            time: The time at which sources are evaluated.
+            time: The time at which functions are evaluated.
             keep_states: As in `solve`.
             newton_tolerance: As in `solve`.
             newton_iterations: The most iterations, with no search after them; see `solve`.
@@ -199,15 +223,17 @@ class ReducedModel(ReducedSystem, Movable):
                    [3.]])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
-        plan = Plan(Dynamics, *self._sizes, "steady", bool(keep_states), newton, tile=tile)
-        guess = [0.0] * self.rank if guess is None else guess
+        self._check_flaws("steady")
+        plan = Plan(Binder(None), *self._sizes, "steady", bool(keep_states), newton, tile=tile)
+        guess = self._with_velocity([0.0] * self.rank if guess is None else guess, "guess", None)
         return self._solve(plan, guess, "guess", [time], params, devices)
 
     def with_closure(self, function: Closure, weights: object = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
 
         `weights` may be any pytree; gradients reach it. Pass the same function object each time,
-        or JAX compiles again. An earlier closure is replaced.
+        or JAX compiles again. An earlier closure is replaced. In a model of second order, a and the
+        result have 2k entries, as in `rhs`.
 
         Examples:
             >>> rom = wdeim.reduce(wdeim.Model(), wdeim.Basis(np.eye(3, 2)))
@@ -234,30 +260,71 @@ class ReducedModel(ReducedSystem, Movable):
             operators[name] = value = as_array(value, name, fit=self.linear)
             require_finite(value, name)
             old = getattr(self, name)
-            shape = (self.rank,) if name == "offset" else None if old is None else old.shape
+            shape = (
+                self.linear.shape[:1] if name == "offset" else None if old is None else old.shape
+            )
             if value.shape != shape:
                 raise ValueError(f"{name} has shape {value.shape}, but the model's is {shape}")
         return self._replace(**operators)
 
     @functools.cached_property
     def _plain_dtype(self) -> DType | None:
-        """The precision of the model's arrays, if all are NumPy's and have the same."""
+        """The precision of a model that `single_rhs` can serve: on NumPy, and all alike."""
+        if self._coordinates or self._mass or self._flaws:
+            return None
         leaves = arrays_in(self)
         precisions = {precision(x) for x in leaves if not is_discrete(x)}
         return None if len(precisions) > 1 or namespace(*leaves) is not np else precisions.pop()
 
     @property
     def _sizes(self) -> tuple[int, int]:
-        """For each member, the tallest array in a right-hand side, and the slopes of the term."""
-        tallest = [self.linear, self._gather, *(forcing.lift.T for forcing in self._forcings)]
-        height = max(x.shape[0] for x in tallest if x is not None)
-        if isinstance(self._sampled, SampledFunction):
-            return height, self.rank * self.lift.shape[1]
-        return height, height
+        """For each member, the tallest array in a right-hand side, and the slopes of a term."""
+        others = [self.linear.shape[0], *(forcing.lift.shape[1] for forcing in self._forcings)]
+        others.append(sum(signal.count for signal in self._signals))
+        others.append(0 if self._mass is None else self.linear.shape[0] ** 2 // 4)
+        sizes = [(max(others), max(others)), *(term.sizes(self.lift) for term in self._terms)]
+        return max(height for height, _ in sizes), max(slopes for _, slopes in sizes)
+
+    def _check_flaws(self, use: str) -> None:
+        for kind, message in self._flaws:
+            if kind == use:
+                raise ValueError(message)
+            if (kind, use) == ("doubt", "steady"):
+                warn(message)
 
     @entrance
-    def _general_rhs(self, t: Any, a: Any, mu: Any) -> Array:
-        from_numpy = isinstance(a, np.ndarray)
+    def _with_velocity(self, a: Any, name: str, velocity: ArrayLike | None) -> Any:
+        if self._order == 1:
+            if velocity is not None:
+                raise ValueError("velocity belongs to a SecondOrderModel; leave it out")
+            return a
+        a = as_vectors(a, name, self.rank, self.linear)
+        v = 0 * a if velocity is None else as_vectors(velocity, "velocity", self.rank, a)
+        a, v = common(a, v)
+        if a.ndim == v.ndim and a.shape != v.shape:
+            raise ValueError(
+                f"velocity has shape {v.shape}, but {name} has {a.shape}; give each member a column"
+            )
+        if a.ndim != v.ndim:
+            a, v = namespace(a).broadcast_arrays(
+                *(x[:, None] if x.ndim == 1 else x for x in (a, v))
+            )
+        return namespace(a).concat([a, v])
+
+    @entrance
+    def _general_rhs(self, t: Any, a: Any, params: Any) -> Array:
+        self._check_flaws("transient")
+        if self._algebraic or self._boundary_moves:
+            cause = (
+                "algebraic unknowns" if self._algebraic else "Dirichlet values that depend on time"
+            )
+            raise ValueError(f"a model with {cause} has no a′ for another integrator; use solve")
+        ways = readings(params, self.linear, members=None if np.ndim(a) == 2 else 0)
+        result = first_that_works(functools.partial(self._rates, t, a), ways)
+        from_numpy = isinstance(a, np.ndarray) and not library_of(result).numpy_can_read(result)
+        return to_host(result) if from_numpy else result
+
+    def _rates(self, t: Any, a: Any, mu: MaybeArray, names: Names | None) -> Array:
         model, a, mu, batched = self._operands(a, "a", mu, t, finite=False)
         xp, batcher = namespace(a), Batcher()
         batch = max(a.shape[1], 1 if mu is None else mu.shape[1])
@@ -265,10 +332,16 @@ class ReducedModel(ReducedSystem, Movable):
             a, mu = (x if x is None else xp.broadcast_to(x, (x.shape[0], batch)) for x in (a, mu))
         if getattr(t, "ndim", 0):
             t = xp.broadcast_to(place(t, a), (batch,))
-        result = batcher.verified(lambda: Dynamics(model, mu, batcher).rhs(t, a))
+
+        def rates() -> Array:
+            problem = Binder(names)(model, mu, batcher)
+            return problem.rhs(t, problem.enter(a))
+
+        result = batcher.verified(rates)
         _warn_if_looped(batcher)
-        result = result if batched else result[:, 0]
-        return to_host(result) if from_numpy and not library_of(a).numpy_can_read(a) else result
+        if model._coordinates is not None:
+            result = model._coordinates.leave[:, : result.shape[0]] @ result
+        return result if batched else result[:, 0]
 
     @entrance
     def _solve(
@@ -277,15 +350,33 @@ class ReducedModel(ReducedSystem, Movable):
         a0: Any,
         name: str,
         times: ArrayLike,
-        params: Any,
+        params: Params | None,
         devices: Devices | None,
-        controls: tuple[float | None, ArrayLike | None, ArrayLike | None] = (None, None, None),
+        controls: Controls = (None, None, None),
     ) -> Solution:
         if not plan.keep_states and self.output is None:
             raise ValueError("keep_states=False would keep nothing; give the Model an output=")
         _progress.announce("solving")
-        (rtol, atol, jumps), times = controls, options.checked_times(times)
-        jumps = None if jumps is None else as_array(jumps, "jumps")
+        times = options.checked_times(times)
+
+        def solved(mu: MaybeArray, names: Names | None) -> Solution:
+            named = plan._replace(bind=Binder(names, steady=plan.method == "steady"))
+            return self._run(named, a0, name, times, mu, devices, controls)
+
+        return first_that_works(solved, readings(params, self.linear))
+
+    def _run(
+        self,
+        plan: Plan,
+        a0: Any,
+        name: str,
+        times: Array,
+        params: MaybeArray,
+        devices: Devices | None,
+        controls: Controls,
+    ) -> Solution:
+        rtol, atol, given = controls
+        jumps = None if given is None else as_array(given, "jumps")
         spread = spread_over(devices, params, a0)
         if spread:
             a0, params, jumps = map(spread.replicate, (a0, params, jumps))
@@ -293,14 +384,16 @@ class ReducedModel(ReducedSystem, Movable):
         if spread and not library_of(a0).compiles:
             raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
         clock, resolution = options.make_clock(times, a0)
-        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, a0)
+        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, a0, model)
         jumps = options.checked_jumps(
             jumps, times, a0, max(x.shape[1] for x in (a0, mu) if x is not None)
         )
         plan = plan._replace(
             evenly_spaced=rtol is None and options.is_evenly_spaced(times),
             resolution=resolution,
-            driven=bool(self._forcings),
+            driven=self._sources_vary,
+            modulated=self._operators_vary,
+            translated=bool(self._coordinates or self._outputs),
             tile=None if plan.tile is None else as_count(plan.tile, "tile"),
             spread=spread,
         )
@@ -310,15 +403,14 @@ class ReducedModel(ReducedSystem, Movable):
                 _warn_if_looped(caller, rtol is not None)
         elif caller.read_time:
             options.warn_if_times_are_coarse(times, clock)
-        return as_solution(results, plan, batched)
+        return as_solution(results, plan, batched, self._order, self._boundary_moves)
 
     def _operands(
-        self, a: Any, name: str, params: ArrayLike | None, *times: object, finite: bool = True
+        self, a: Any, name: str, mu: MaybeArray, *times: object, finite: bool = True
     ) -> tuple[ReducedModel, Array, Array | None, bool]:
         """The model, states (k, 1 or B) and parameters (d, 1 or B) in one library and precision."""
         own = self.linear
-        a = as_vectors(a, name, self.rank, own, finite=finite)
-        mu = None if params is None else as_array(params, "params", fit=own)
+        a = as_vectors(a, name, self._order * self.rank, own, finite=finite)
         if (
             a.ndim > 2
             or (mu is not None and (mu.ndim not in (1, 2) or 0 in mu.shape))
@@ -357,7 +449,8 @@ class ReducedModel(ReducedSystem, Movable):
         return system, a, mu if mu is None else mu.T if mu.ndim == 2 else mu[:, None], batched
 
     def __repr__(self) -> str:
-        samples = 0 if self.lift is None else self.lift.shape[1]
+        sampled = (x for x in self._terms if not isinstance(x.sampled, ProjectedQuadratic))
+        samples = sum(term.lift_in(self.lift).shape[1] for term in sampled)
         outputs = 0 if self.output is None else self.output.shape[0]
         return f"ReducedModel(rank={self.rank}, samples={samples}, outputs={outputs})"
 

@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from .._backend.callbacks import as_result
 from .._backend.types import Array
-from .._models.sampled import SampledStencil
-from .dynamics import ReducedSystem
+from .system import ReducedSystem
 
 
 class _Unusual(ValueError):
@@ -26,22 +25,19 @@ def single_rhs(model: ReducedSystem, t: float, a: Array, mu: Array | None) -> Ar
 
     # Functions may edit their arguments.
     parameters = (lambda: None) if mu is None else mu.copy
-    total, term = model.linear.dot(a), model._sampled
+    total = model.linear.dot(a)
     try:
         for q, theta in enumerate(model._thetas):
             part = model.affine[q].dot(a)
             if model._affine_offsets is not None:
                 part = part + model._affine_offsets[q]
-            total = total + checked(theta.function(parameters()), ()) * part
-        if term is not None:
-            x = model._gather.dot(a)
-            x = x if model._origin is None else x + model._origin
-            values = (
-                term(x, mu) if isinstance(term, SampledStencil) else term.function(x, parameters())
-            )
-            total = total + model.lift.dot(checked(values, model.lift.shape[1:]))
+            total = total + checked(theta.at(t, parameters()), ()) * part
+        for term in model._terms:
+            x, lift = term.gather.dot(a), term.lift_in(model.lift)
+            x = x if term.origin is None else x + term.origin
+            total = total + lift.dot(checked(term.sampled(x, mu, t=t), lift.shape[1:]))
         for forcing in model._forcings:
-            values = forcing.function(t, parameters(), *[c.copy() for c in forcing.coefficients])
+            values = forcing.function.at(t, parameters(), *[c.copy() for c in forcing.coefficients])
             total = total + forcing.lift.dot(checked(values, (), forcing.lift.shape[1:]).ravel())
         if model._closure is not None:
             values = model._closure(t, a.copy(), parameters(), model.closure_weights)

@@ -26,13 +26,21 @@ _FIXED_ADVICE = {
         "more substeps, or method='sdirk2'"
     ),
     Status.NEWTON_FAILED: "Newton did not converge; take more substeps, or pass rtol=",
-    Status.SINGULAR: "the matrix of the implicit step is singular; change substeps, or pass rtol=",
+    Status.SINGULAR: (
+        "the matrix of the implicit step is singular, or the mass is at these parameters; change "
+        "substeps, or pass rtol=, or check the mass"
+    ),
     Status.NOT_FINITE: (
         "the solution blew up, or a function returned NaN or Inf; pass rtol= to see whether it "
         "also does with accurate steps"
     ),
 }
 _CONTROLLED_ADVICE = {
+    Status.NEWTON_FAILED: (
+        "the algebraic equations were not solved; check that they determine their unknowns, and "
+        "start nearer to a solution"
+    ),
+    Status.SINGULAR: "the mass is singular at these parameters; check its thetas",
     Status.NOT_FINITE: "the solution blew up, or a function returned NaN or Inf; check the model",
     Status.STEP_LIMIT: "the limit on steps was reached; raise max_steps, or loosen rtol",
     Status.STEP_TOO_SMALL: (
@@ -53,6 +61,8 @@ class Solution(Record):
         status: (B,), integers. Why a member failed, as a `Status`; 0 if it did not.
         failed_at: (B,). The time at which the trouble began; NaN if there was none.
         steps: (B,). The steps that error control tried; None without it.
+        velocities: (B, k, T), the derivatives of the states of a `SecondOrderModel`. None where
+            Dirichlet values depend on time, for their derivative is not known.
 
     Examples:
         >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -67,9 +77,12 @@ class Solution(Record):
     status: MaybeArray = None
     failed_at: MaybeArray = None
     steps: MaybeArray = None
+    velocities: MaybeArray = None
 
 
-def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:
+def as_solution(
+    results: Results, plan: Plan, batched: bool, order: int, boundary_moves: bool
+) -> Solution:
     """Warn of failures, and drop the axes that the call did not have."""
     xp = namespace(results.success)
     if results.failed_at is None:
@@ -79,15 +92,19 @@ def as_solution(results: Results, plan: Plan, batched: bool) -> Solution:
         warn(
             _explanation(to_host(results.status), to_host(results.failed_at), plan), RuntimeWarning
         )
-    values, report = list(results[:2]), results[2:]
+    values, report, velocities = list(results[:2]), results[2:], None
+    if order == 2 and results.states is not None:
+        rank = results.states.shape[1] // 2
+        values[0] = results.states[:, :rank, :]
+        velocities = (
+            None if boundary_moves or plan.method == "steady" else results.states[:, rank:, :]
+        )
     if plan.method == "steady":
         values = [x if x is None else x[:, :, 0] for x in values]
-    return Solution(
-        *(
-            x if batched or x is None else x[0] if x.ndim == 1 else x[0, ...]
-            for x in (*values, *report)
-        )
-    )
+    fields: list[MaybeArray] = [*values, *report, velocities]
+    if not batched:
+        fields = [x if x is None else x[0] if x.ndim == 1 else x[0, ...] for x in fields]
+    return Solution(*fields)
 
 
 def _explanation(status: Array, failed_at: Array, plan: Plan) -> str:

@@ -6,12 +6,21 @@ into groups, so that a member that needs many steps keeps no others waiting.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from .._backend.arrays import filled, like, namespace, place
 from .._backend.linalg import largest_entries
-from .._backend.members import for_groups, owned, put_members, repeat_while, take_members
+from .._backend.members import (
+    for_groups,
+    owned,
+    put_members,
+    repeat_while,
+    take_along,
+    take_members,
+)
 from .._backend.types import Array, Count, Scalar
 from .chord import Kept
 from .clock import Clock
@@ -19,7 +28,7 @@ from .control import Course, Members, at_start, attempt, final_status
 from .dense import Outputs, Span
 from .plan import Plan
 from .status import Outcome
-from .stops import Stops, read_sources
+from .stops import Stops, read_signal
 from .system import System, as_real, real_view
 from .tableaux import DOPRI5, ESDIRK5, Tableau
 
@@ -29,6 +38,8 @@ _STEPS_PER_ROUND = 6
 _HANDOVER_GROWTH = 5.0
 # A state counts as at rest below this share of the size that it is expected to reach.
 _AT_REST = 1e-12
+# The share of its size by which a state is moved, to see how the operators vary.
+_NUDGE = 1e-3
 
 Buffer = TypeVar("Buffer")
 # record(buffer, tableau, system, members, span, state) notes the steps of a group in the buffer.
@@ -80,17 +91,27 @@ def plot_course(
 ) -> Course:
     xp, (rtol, atol) = namespace(a0), tolerances
     found, expected = None, filled(a0.shape[1], system.typical_size, a0)
-    if plan.driven:
-        found, strength = read_sources(system, clock, a0, plan.resolution, width)
-        rate = largest_entries(xp.sum(system.magnitudes(), axis=2).T) + like(
-            1 / clock.elapsed[-1], a0
-        )
-        expected = xp.maximum(expected, strength / rate)
+    for signal in _signals(plan, system, a0):
+        times, strength = read_signal(signal, clock, a0, plan.resolution, width)
+        rate = largest_entries(xp.sum(system.magnitudes(clock.times[0]), axis=2).T)
+        expected = xp.maximum(expected, strength / (rate + like(1 / clock.elapsed[-1], a0)))
+        found = times if found is None else xp.concat([found, times])
     if atol is not None:
         atol = xp.tile(like(atol, a0), (a0.shape[0] // atol.shape[0], 1))
     return Course(
         clock, plan.resolution, rtol, atol, plan.max_steps, Stops(jumps, found), _AT_REST * expected
     )
+
+
+def _signals(plan: Plan, system: System, a0: Array) -> Iterator[Callable[[Array, Array], Array]]:
+    if plan.driven:
+        yield lambda t, members: take_members(system, members).sources(t)
+    if plan.modulated:
+        # At rest a factor would not show, so the state is nudged.
+        size = largest_entries(a0) + system.typical_size
+        nudge = like(np.cos(np.arange(a0.shape[0]))[:, None], a0) * _NUDGE
+        state = a0 + nudge * namespace(a0).where(size > 0, size, 1.0)
+        yield lambda t, members: take_members(system, members).rhs(t, take_along(state, members, 1))
 
 
 def march(

@@ -15,17 +15,20 @@ from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
 from .._backend.tiles import Footprint, default_tile, map_tiles, pool_size
 from .._backend.tracing import TracedCalls, one_member, trace_calls
-from .._backend.types import Array, MaybeArray
-from . import adaptive, fixed, replay, steady
+from .._backend.types import Array, MaybeArray, Scalar
+from . import adaptive, fixed, replay, steady, translation
 from .adaptive import Tolerances
 from .clock import Clock
 from .plan import CONTROLLED_METHODS, NEWTON_METHODS, Plan
 from .status import Outcome
+from .system import Problem
 
 # How many arrays of each kind a member has at once, in the method that has the most.
 _TALL_ARRAYS, _STATES, _MATRICES, _SLOPES = 6, 40, 10, 8
 # Error control first reads the inputs at 64 times or more, in a dozen arrays.
 _INPUT_READINGS = 800
+# A tile holds all its states until they are translated, but no more entries than these.
+_HELD_STATES = 2**23
 
 
 class Shared(NamedTuple):
@@ -62,20 +65,28 @@ def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Batcher 
         batcher = Batcher()
         first = plan.bind(shared.model, mu if mu is None else mu[:, :1], batcher, False)
         # A complex operator, parameter or callback makes the state complex.
-        if is_complex(first.rhs(float(shared.clock.times[0]), a0[:, :1])):
+        if is_complex(_probe(plan, first, float(shared.clock.times[0]), a0[:, :1])):
             columns = columns._replace(a0=_complex(a0))
         return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
 
 
 def _traced(plan: Plan, shared: Shared, a0: Array, mu: Array | None) -> tuple[TracedCalls, Array]:
     def rhs(call: Caller, model: Any, times: Array, a: Array, mu: Array) -> Array:
-        return plan.bind(model, mu, call, False).rhs(times[0], a)
+        return _probe(plan, plan.bind(model, mu, call, False), times[0], a)
 
     arguments = shared.model, *map(one_member, (shared.clock.times, a0, mu))
     calls, dtype = trace_calls(rhs, arguments, plan.bind)
     if dtype.kind == "c" and not is_complex(a0):
         return _traced(plan, shared, _complex(a0), mu)
     return calls, a0
+
+
+def _probe(plan: Plan, problem: Problem, t: Scalar, a: Array) -> Array:
+    """A right-hand side. On the way to it, each of the users' functions is called."""
+    a = problem.enter(a)
+    if plan.translated:
+        problem.leave(t, a)
+    return problem.rhs(t, a)
 
 
 def _complex(a: Array) -> Array:
@@ -99,6 +110,9 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
     own = tuple(x if y is None else None for x, y in zip(columns, alike, strict=True))
     width = plan.tile or default_tile(_footprint(plan, a0), a0)
     tile = pool_size(width, a0) if plan.method in CONTROLLED_METHODS else width
+    if plan.translated and not plan.tile:
+        held = max(_HELD_STATES // (a0.shape[0] * shared.clock.times.shape[0]), 8)
+        width, tile = min(width, held), min(tile, held)
 
     def solve_share(common: Any, own: tuple[MaybeArray, ...]) -> tuple[Array, ...]:
         def solve_part(part: tuple[Array, ...]) -> Results:
@@ -119,7 +133,7 @@ def _footprint(plan: Plan, a0: Array) -> Footprint:
     rank, height = a0.shape[0], plan.entries_per_member
     newton = plan.method in (*NEWTON_METHODS, "auto", "esdirk5")
     total = _TALL_ARRAYS * height + _STATES * rank
-    total += _INPUT_READINGS * (plan.driven and plan.method in CONTROLLED_METHODS)
+    total += _INPUT_READINGS * (plan.driven + plan.modulated) * (plan.method in CONTROLLED_METHODS)
     if newton or plan.method == "semi_implicit":
         total += (1 + is_complex(a0)) * (_MATRICES * rank**2 + _SLOPES * plan.slopes_per_member)
     return Footprint(height, newton * rank**2, total)
@@ -164,10 +178,14 @@ def _outcome(
     exact = library_of(a0).compiles and (smooth or plan.method not in CONTROLLED_METHODS)
     system = plan.bind(model, mu, call, exact)
     frozen = plan.bind(constant(model), constant(mu), constant(call), False) if exact else system
+    inner = plan._replace(keep_states=True) if plan.translated else plan
+    a0 = translation.entered(plan, system, clock, a0)
     if plan.method == "steady":
-        return steady.solve(system, clock, a0, plan.newton, plan.keep_states, smooth=smooth)
-    if tolerances is None:
-        return fixed.solve(plan, system, frozen, clock, a0, smooth=smooth)
-    if smooth:
-        return replay.solve(plan, system, frozen, clock, tolerances, a0, jumps)
-    return adaptive.solve(plan, system, clock, tolerances, a0, jumps, width)
+        outcome = steady.solve(system, clock, a0, plan.newton, inner.keep_states, smooth=smooth)
+    elif tolerances is None:
+        outcome = fixed.solve(inner, system, frozen, clock, a0, smooth=smooth)
+    elif smooth:
+        outcome = replay.solve(inner, system, frozen, clock, tolerances, a0, jumps)
+    else:
+        outcome = adaptive.solve(inner, system, clock, tolerances, a0, jumps, width)
+    return translation.left(plan, system, clock, a0, outcome)

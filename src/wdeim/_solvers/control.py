@@ -10,6 +10,7 @@ from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import take_members, when_any
 from .._backend.types import Array, Scalar
 from . import chord
+from .algebraic import consistent
 from .chord import Kept, Wear
 from .clock import Clock, Window
 from .dense import Span
@@ -17,7 +18,7 @@ from .equation import Equation
 from .implicit import stage_slope
 from .status import Status, flag
 from .stops import Stops
-from .system import System
+from .system import System, differential
 from .tableaux import Stage, Tableau, combine, run_stages
 
 # The next step aims at this share of the longest one that the estimate allows.
@@ -37,6 +38,8 @@ _NEWTON_SHARE, _NEWTON_RATE = 0.2, 0.05
 # An inverse is kept for steps that differ by up to this share from its own. To that end, an
 # implicit step stays as it is until it can grow by the second factor.
 _STEP_MISMATCH, _WORTH_GROWING = 0.3, 1.5
+# With algebraic unknowns, Newton is far less forgiving.
+_ALGEBRAIC_MISMATCH = 0.02
 _NEWTON_SHRINK = 0.3
 
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
@@ -98,7 +101,8 @@ def at_start(system: System, course: Course, a: Array) -> Members:
         filled(batch, 0, a),
     )
     until = course.stops.after(t, course.clock, course.resolution)
-    slope, size = system.rhs(course.window(t, until).first, a), largest_entries(a)
+    slope = differential(system, system.rhs(course.window(t, until).first, a))
+    size = largest_entries(differential(system, a))
     # A step that changes the state by a tenth. The controller mends a poor choice quickly.
     h = like(0.1 * size / largest_entries(slope), t) / span
     h = span * xp.where(h > 1e-2, 1e-2, xp.where(h > 1e-6, h, 1e-6))
@@ -121,10 +125,12 @@ def attempt(
     length, stages = end - s.t, _implicit_stages if tableau.diagonal else _explicit_stages
     result, slopes, solved, s = stages(tableau, system, course, s, length, running)
 
-    estimate = like(length, s.a) * combine(tableau.error, slopes)
-    weighted = estimate / _tolerances(course, s.peak, s.a, result)
+    # Algebraic unknowns follow the others, and are found anew for each output.
+    estimate = differential(system, like(length, s.a) * combine(tableau.error, slopes))
+    ends = [differential(system, x) for x in (s.a, result)]
+    weighted = estimate / _tolerances(course, s.peak, *ends)
     error = xp.sqrt(squared_lengths(weighted) / s.a.shape[0])
-    size = largest_entries(result)
+    size = largest_entries(ends[1])
     finite = xp.isfinite(size + largest_entries(estimate))
     # A jump from rest has no relative accuracy at any step. It is judged at the end of the run.
     cornered = running & (s.h <= shortest) & ~(solved & (error <= 1))
@@ -241,11 +247,18 @@ def _implicit_stages(
         course.clock.times[0] + s.t,
         tableau.diagonal * h,
     )
-    fresh = running & s.kept.is_stale(step, _STEP_MISMATCH)
+    mismatch = _STEP_MISMATCH if system.dynamic is None else _ALGEBRAIC_MISMATCH
+    fresh = running & s.kept.is_stale(step, mismatch)
     kept = s.kept.renewed(fresh, Equation(system, window.at(now), s.a, step), s.a, judged=False)
 
     def allowed(z: Array) -> Array:
-        return _NEWTON_SHARE * _tolerances(course, s.peak, z)
+        tolerances = _NEWTON_SHARE * _tolerances(course, s.peak, differential(system, z))
+        if system.dynamic is None:
+            return tolerances
+        # An algebraic unknown acts on the others through the step, which also divides its rounding.
+        steps = like(course.clock.elapsed[-1], z) / h
+        own = steps * (course.rtol * largest_entries(z) + tolerances)
+        return namespace(z).where(system.dynamic > 0, tolerances, own)
 
     def solve(stage: Stage, extra: tuple[Array, Wear]) -> tuple[Array, Array, tuple[Array, Wear]]:
         equation, (active, wear) = Equation(system, window.at(stage.time), stage.known, step), extra
@@ -266,16 +279,19 @@ def _past_stops(
     """Those who have reached a stop look for the next, and take the slope on its far side."""
     xp = namespace(arrived)
 
-    def restart() -> tuple[Array, Array, Array]:
+    def restart() -> tuple[Array, Array, Array, Array]:
         until = take_members(course.stops, members).after(s.t, course.clock, course.resolution)
         since, until = xp.where(arrived, s.t, s.since), xp.where(arrived, until, s.until)
-        t = course.window(since, until).at(course.clock.times[0] + s.t)
-        return since, until, xp.where(arrived, system.rhs(t, s.a), s.slope)
+        window, now, a = course.window(since, until), course.clock.times[0] + s.t, s.a
+        if system.dynamic is not None:
+            a = xp.where(arrived, consistent(system, course.clock, window, now, a), a)
+        slope = differential(system, system.rhs(window.at(now), a))
+        return since, until, a, xp.where(arrived, slope, s.slope)
 
     if course.stops.named is None and course.stops.found is None:
         return s
-    since, until, slope = when_any(arrived, restart, (s.since, s.until, s.slope))
-    return s._replace(since=since, until=until, slope=slope)
+    since, until, a, slope = when_any(arrived, restart, (s.since, s.until, s.a, s.slope))
+    return s._replace(since=since, until=until, a=a, slope=slope)
 
 
 def _ones(condition: Array) -> Array:

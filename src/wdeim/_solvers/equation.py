@@ -19,7 +19,7 @@ _PROBE_DISTANCE = 100.0
 
 
 class Equation(NamedTuple):
-    """inertia·(z − known) = step·rhs(t, z), for a real system. An inertia of None is 1."""
+    """inertia·D(z − known) = step·rhs(t, z), for a real system. An inertia of None is 1."""
 
     system: System
     t: Scalar
@@ -27,10 +27,17 @@ class Equation(NamedTuple):
     step: Scalar
     inertia: Array | None = None
 
+    def weights(self) -> MaybeArray:
+        """The diagonal of inertia·D, (k or 1, B or 1); None for ones."""
+        inertia, dynamic = self.inertia, self.system.dynamic
+        if inertia is None:
+            return dynamic
+        return inertia[None, :] if dynamic is None else dynamic * inertia
+
     def residual(self, z: Array) -> Array:
-        residual = self.system.rhs(self.t, z)
+        residual, weights = self.system.rhs(self.t, z), self.weights()
         residual *= -self.step
-        residual += z - self.known if self.inertia is None else self.inertia * (z - self.known)
+        residual += z - self.known if weights is None else weights * (z - self.known)
         return residual
 
 
@@ -52,18 +59,18 @@ class Linearization(NamedTuple):
 
 def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
     """Error control needs only the inverse, not `judged`: a poor one just costs it a step."""
-    system, t, known, step, inertia = equation
-    xp, matrices = namespace(z), add(system.nonlinear_jacobian(t, z), system.matrices())
+    (system, t, known, step, _), inertia = equation, equation.weights()
+    xp, matrices = namespace(z), add(system.nonlinear_jacobian(t, z), system.matrices(t))
     shifted = _shifted(xp.broadcast_to(matrices, (z.shape[1], *matrices.shape[1:])), step, inertia)
     inverse = invert_each(shifted)
     if not judged:
         return Linearization(inverse)
-    sizes, own, linear = xp.abs(inverse), xp.abs(shifted), _per_matrix(step) * system.magnitudes()
+    sizes, own, linear = xp.abs(inverse), xp.abs(shifted), _per_matrix(step) * system.magnitudes(t)
     lasting = times_each(linear, xp.abs(z)) + (1.0 if inertia is None else inertia) * xp.abs(known)
     terms = lasting + times_each(own, xp.abs(z)) + step * system.term_sizes(t, z)
     reaches = times_each(sizes, terms), times_each(sizes, lasting)
     return Linearization(
-        inverse, _is_singular(sizes, own + linear), terms, *reaches, largest_entries(z)
+        inverse, is_singular(sizes, own + linear), terms, *reaches, largest_entries(z)
     )
 
 
@@ -99,24 +106,24 @@ def is_near_root(
 
 
 def invert_shifted(
-    system: System, step: Scalar, inertia: Array | None = None
+    system: System, t: Scalar, step: Scalar, weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """(inertia·I − step·A)⁻¹ and whether it is singular; just one, if A is the same for all."""
-    shifted = _shifted(system.matrices(), step, inertia)
+    """(diag(weights) − step·A)⁻¹ and whether it is singular; just one, if A is the same for all."""
+    shifted = _shifted(system.matrices(t), step, weights)
     xp, inverse = namespace(shifted), invert_each(shifted)
-    magnitudes = xp.abs(shifted) + _per_matrix(step) * system.magnitudes()
-    return inverse, _is_singular(xp.abs(inverse), magnitudes)
+    magnitudes = xp.abs(shifted) + _per_matrix(step) * system.magnitudes(t)
+    return inverse, is_singular(xp.abs(inverse), magnitudes)
 
 
-def _shifted(matrices: Array, step: Scalar, inertia: Array | None) -> Array:
+def _shifted(matrices: Array, step: Scalar, weights: Array | None) -> Array:
     shifted, shift = -_per_matrix(step) * matrices, identity(matrices.shape[-1], matrices)
-    if inertia is not None:
-        return shifted + _per_matrix(inertia) * shift
+    if weights is not None:
+        return shifted + weights.T[:, :, None] * shift
     shifted += shift
     return shifted
 
 
-def _is_singular(inverse_sizes: Array, magnitudes: Array) -> Array:
+def is_singular(inverse_sizes: Array, magnitudes: Array) -> Array:
     # Near a singularity this trace is the reciprocal of the distance to it, entry by entry.
     # Unlike a condition number, it does not depend on the units of equations or unknowns.
     nearness = namespace(magnitudes).sum(inverse_sizes.mT * magnitudes, axis=(1, 2))

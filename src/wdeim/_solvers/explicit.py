@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -76,10 +77,16 @@ def _neighbor(system: System, t: Scalar, h: Scalar, a: Array) -> tuple[Array, Ar
     return ahead, system.rhs(t, ahead)
 
 
-def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array]:
+def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array | None]:
     """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
-    inverses, singular = invert_shifted(system, GAMMA * h)
+    lasting, singular = (None, None) if system.varies else invert_shifted(system, 0.0, GAMMA * h)
     delta = 1 - 1 / (2 * GAMMA)
+
+    def solved(t: Scalar, x: Array) -> Array:
+        if lasting is not None:
+            return times_each(lasting, x)
+        inverses, singular = invert_shifted(system, t, GAMMA * h)
+        return times_each(namespace(x).where(singular[:, None, None], math.nan, inverses), x)
 
     def explicit(t: Scalar, a: Array) -> tuple[Array, Array]:
         nonlinear = system.nonlinear_part(t, a)
@@ -91,10 +98,10 @@ def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array]:
     ) -> tuple[Array, Callable[[], Response], Memory]:
         before, first = explicit(time(0.0), a)
         known = a + GAMMA * first
-        stage = times_each(inverses, known)
+        stage = solved(time(GAMMA), known)
         after, second = explicit(time(GAMMA), stage)
         implicit = ((1 - GAMMA) / GAMMA) * (stage - known)
-        result = times_each(inverses, a + delta * first + (1 - delta) * second + implicit)
+        result = solved(time(1.0), a + delta * first + (1 - delta) * second + implicit)
         return result, lambda: Response(stage - a, h * (after - before)), None
 
     return step, singular

@@ -18,9 +18,9 @@ from .plan import Plan
 from .stability import FEWEST_STEPS, Suspicion, watched_steps
 from .status import Outcome, Status, flag
 from .system import System, as_real, kept, real_view
-from .tableaux import IMPLICIT_EULER, SDIRK2
+from .tableaux import IMPLICIT_EULER, MIDPOINT, SDIRK2
 
-_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2}
+_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2, "midpoint": MIDPOINT}
 _STORED_STEPS = 256
 
 # From the size of a step to step(window, t, a, memory) → (a, memory).
@@ -138,8 +138,8 @@ def _march(
         )
         even_step = stepper(even_size) if plan.evenly_spaced else None
 
-        def interval(run: _Run, row: Array) -> tuple[_Run, tuple[Array, ...]]:
-            start, end, gap = (instant(row, i) for i in range(3))
+        def interval(run: _Run, row: tuple[Array, ...]) -> tuple[_Run, tuple[Array, ...]]:
+            start, end, gap = (instant(row[0], i) for i in range(3))
             size = even_size if even_step else gap / plan.substeps
             step, window = (
                 even_step or stepper(size),
@@ -161,7 +161,7 @@ def _march(
             return run, tuple(x for x in observe(run.a) if x is not None)
 
         rows = namespace(clock.times).stack([clock.times[:-1], clock.times[1:], clock.gaps], axis=1)
-        run, later = scan(interval, run, rows, on=run.a)
+        run, later = scan(interval, run, (rows,), on=run.a)
         history = [xp.concat(pair) for pair in zip(history, later, strict=True)]
     states, outputs = (
         x if x is None else xp.permute_dims(history.pop(0), (2, 1, 0)) for x in first

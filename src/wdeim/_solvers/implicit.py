@@ -19,8 +19,8 @@ from .clock import Window, as_step
 from .equation import Equation, Linearization, invert_shifted, linearize, rounding, scales
 from .newton import Newton
 from .status import Status, flag
-from .system import System
-from .tableaux import Extra, Stage, Tableau, combine, run_stages
+from .system import System, differential
+from .tableaux import MIDPOINT, Extra, Stage, Tableau, combine, run_stages
 
 # The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
@@ -65,8 +65,8 @@ class ImplicitStepper:
         self.tableau, self.system, self.size, self.newton = tableau, system, size, newton
         self.h = as_step(size, a)
         self.step = tableau.diagonal * self.h
-        if system.is_linear:
-            self.inverse, self.singular = invert_shifted(system, self.step)
+        if _has_one_inverse(system):
+            self.inverse, self.singular = invert_shifted(system, 0.0, self.step, system.dynamic)
         else:
             # Row n is for the step that overwrites place n of the ring.
             turns = [np.roll(_EXTRAPOLATION, n) for n in range(len(_EXTRAPOLATION))]
@@ -118,7 +118,7 @@ class ImplicitStepper:
         self, window: Window, t: Scalar, a: Array, earlier: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
-        if self.system.is_linear:
+        if _has_one_inverse(self.system):
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
@@ -151,11 +151,13 @@ class ImplicitStepper:
             z, extra = solve(equation, stage, extra)
             return z, stage_slope(equation, z), extra
 
-        return run_stages(self.tableau, with_slope, (t, self.size), a, self.h, carried, extra)
+        start = t, self.size
+        z, slopes, extra = run_stages(self.tableau, with_slope, start, a, self.h, carried, extra)
+        return 2 * z - a if self.tableau is MIDPOINT else z, slopes, extra
 
     def _solve_linear(self, equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
-        sources = self.system.sources(equation.t)
-        known = stage.known if sources is None else stage.known + self.step * sources
+        sources, known = self.system.sources(equation.t), differential(self.system, stage.known)
+        known = known if sources is None else known + self.step * sources
         return times_each(self.inverse, known), None
 
     def _allowed(self, at: Linearization, a: Array, smooth_change: Array) -> Array:
@@ -199,10 +201,14 @@ class ImplicitStepper:
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     status, zeros = filled(a.shape[1], 0, a), filled(a.shape, 0.0, a)
-    if system.is_linear:
+    if _has_one_inverse(system):
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
     return Memory(status, Kept.nothing(a), zeros, history, zeros[0, :], 0, zeros)
+
+
+def _has_one_inverse(system: System) -> bool:
+    return system.is_linear and not system.varies
 
 
 def stage_slope(equation: Equation, z: Array) -> Array:

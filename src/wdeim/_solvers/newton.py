@@ -144,7 +144,7 @@ class Newton(NamedTuple):
         settled = step.small | (last & (step.next_size <= 1)) | (stalled & negligible)
         # At a double root the residual never changes sign. It falls slowly, to nearly nothing.
         double = step.small & (10 * xp.abs(step.residual) >= xp.abs(state.residual))
-        inertia = 1.0 if equation.inertia is None else equation.inertia
+        inertia = 1.0 if (weights := equation.weights()) is None else weights
         slack = rounding(at.terms) + tolerance * inertia * step.scale
         slack = slack + xp.where(double, rounding(state.peak), 0.0)
         evidence = step.z, step.residual, slack, step.next_update, step.next_size

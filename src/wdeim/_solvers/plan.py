@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
 
 from .._backend.callbacks import Caller
 from .._backend.tiles import Spread
 from .._backend.types import Array
 from .newton import Newton
-from .system import System
+from .system import Problem
 
 FixedMethod: TypeAlias = Literal[
-    "rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler"
+    "rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler", "midpoint"
 ]
 ControlledMethod: TypeAlias = Literal["auto", "dopri5", "esdirk5"]
 FIXED_METHODS, CONTROLLED_METHODS = get_args(FixedMethod), get_args(ControlledMethod)
-NEWTON_METHODS = ("implicit_euler", "sdirk2", "steady")
+NEWTON_METHODS = ("implicit_euler", "sdirk2", "midpoint", "steady")
+
+
+class Bind(Protocol):
+    def __call__(self, model: Any, mu: Array | None, call: Caller, exact: bool, /) -> Problem:
+        """The problem of the members mu (d, B). Unless `exact`, it takes its Jacobians by
+        differences even on JAX, and so accepts functions that have no derivative."""
+
+    def __hash__(self) -> int: ...
 
 
 class Plan(NamedTuple):
-    # bind(model, mu, call, exact) is the system of the members mu (d, B). Unless `exact`, it takes
-    # its Jacobians by differences even on JAX, and so accepts functions that have no derivative.
-    bind: Callable[[Any, Array | None, Caller, bool], System]
+    bind: Bind
     # The height of the tallest array in a right-hand side.
     entries_per_member: int
     # The entries of the slopes from which a Jacobian is formed.
@@ -35,7 +40,10 @@ class Plan(NamedTuple):
     evenly_spaced: bool = False
     # The relative rounding error of the times.
     resolution: float = 0.0
-    # Whether the sources depend on time.
+    # Whether the sources depend on time, and whether A or f do.
     driven: bool = False
+    modulated: bool = False
+    # Whether the results have to go through `Problem.leave`.
+    translated: bool = False
     tile: int | None = None
     spread: Spread | None = None

@@ -9,18 +9,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from .._backend.arrays import filled, namespace
+from .._backend.arrays import eps, filled, namespace
 from .._backend.autodiff import constant, counted_loop
-from .._backend.members import put_along
+from .._backend.members import put_along, when_any
 from .._backend.types import Array, MaybeArray
 from .adaptive import TABLEAUX, Tolerances, march, plot_course
-from .clock import Clock
+from .algebraic import consistent
+from .clock import Clock, Window
 from .control import Course, Members, at_start, explicit_step
 from .dense import Span
 from .implicit import ImplicitStepper
 from .plan import Plan
 from .status import Outcome
-from .system import System, as_real, kept, real_view
+from .system import System, as_real, differential, kept, real_view
 from .tableaux import Tableau
 
 # The state, its time, the last stop, and what has been observed.
@@ -103,11 +104,16 @@ def _repeater(
         arrives = end == until
         end = xp.where(end > t, xp.where(arrives, until, end), t)
         window, now = course.window(since, until), course.clock.times[0] + t
-        slope = system.rhs(window.at(now), a)
-        if tableau.diagonal:
+        if system.dynamic is not None:
+            result, slopes, a = _constrained_step(
+                plan, tableau, system, course, window, (since, t, end), a, earlier
+            )
+        elif tableau.diagonal:
+            slope = system.rhs(window.at(now), a)
             stepper = ImplicitStepper(tableau, system, end - t, a, plan.newton)
             result, slopes = stepper.smoothly(window, now, a, earlier, slope)
         else:
+            slope = system.rhs(window.at(now), a)
             result, slopes, _ = explicit_step(tableau, system, window, course, t, end - t, a, slope)
         span, times = Span(t, end, a, result, slopes), course.clock.elapsed[:, None]
         inside = (times > t) & (times <= end)
@@ -119,3 +125,29 @@ def _repeater(
         return result, end, xp.where(arrives & ~finished, end, since), history
 
     return step
+
+
+def _constrained_step(
+    plan: Plan,
+    tableau: Tableau,
+    system: System,
+    course: Course,
+    window: Window,
+    times: tuple[Array, Array, Array],
+    a: Array,
+    earlier: Array,
+) -> tuple[Array, Array, Array]:
+    """The result, the slopes and the start of a step with algebraic unknowns."""
+    xp, (since, t, end) = namespace(a), times
+    now, restarts = course.clock.times[0] + t, (t == since) & (t > 0) & (end > t)
+
+    def restarted() -> Array:
+        return xp.where(restarts, consistent(system, course.clock, window, now, a), a)
+
+    start = when_any(restarts, restarted, a)
+    # A step of no length would be singular, so those who have finished take a short one in vain.
+    length = xp.where(end > t, end - t, eps(a) ** 0.5 * constant(course.clock.elapsed[-1]))
+    slope = differential(system, system.rhs(window.at(now), start))
+    stepper = ImplicitStepper(tableau, system, length, start, plan.newton)
+    result, slopes = stepper.smoothly(window, now, start, earlier, slope)
+    return xp.where(end > t, result, start), slopes, start

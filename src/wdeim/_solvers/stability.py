@@ -124,6 +124,8 @@ def watched_steps(number: Count, total: int, substeps: int) -> tuple[Any, Any]:
 class _Frozen:
     """The linear system that a step sees, with time in units of the step. States are matrices."""
 
+    varies = False
+
     def __init__(self, linear: Array, jacobian: MaybeArray) -> None:
         self._linear, self._jacobian = linear, jacobian
         self.total = add(linear, jacobian)
@@ -137,18 +139,19 @@ class _Frozen:
     def sources(self, t: Scalar) -> None:
         return None
 
-    def matrices(self) -> Array:
+    def matrices(self, t: Scalar) -> Array:
         return self._linear
 
-    def magnitudes(self) -> float:
+    def magnitudes(self, t: Scalar) -> float:
         return 0.0
 
 
 def _is_unstable(method: Method, system: System, worst: _Sighting, exposure: Array) -> Array:
     xp, h = namespace(worst.state), worst.step[:, None, None]
     system, a = real_view(system, worst.state), as_real(worst.state)
-    jacobian = system.nonlinear_jacobian(worst.time + like(worst.step, worst.time) / 2, a)
-    frozen: Any = _Frozen(h * system.matrices(), None if jacobian is None else h * jacobian)
+    t = worst.time + like(worst.step, worst.time) / 2
+    jacobian = system.nonlinear_jacobian(t, a)
+    frozen: Any = _Frozen(h * system.matrices(t), None if jacobian is None else h * jacobian)
     unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
     memory = method.first_memory(frozen, 0.0, 1.0, unit)
     amplification = method.prepare(frozen, 1.0)[0](lambda c: c, unit, memory)[0]

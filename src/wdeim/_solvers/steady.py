@@ -50,7 +50,7 @@ def solve(
 
 def _solve_linear(system: System, t: Scalar, guess: Array) -> tuple[Array, Array]:
     xp, sources = namespace(guess), system.sources(t)
-    inverse, singular = invert_shifted(system, 1.0, filled(1, 0.0, guess))
+    inverse, singular = invert_shifted(system, t, 1.0, filled((1, 1), 0.0, guess))
     z = times_each(inverse, xp.zeros_like(guess) + (0.0 if sources is None else sources))
     status = flag(filled(guess.shape[1], 0, guess), singular, Status.SINGULAR)
     return z, flag(status, ~xp.isfinite(largest_entries(z)), Status.NOT_FINITE)

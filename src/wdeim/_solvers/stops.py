@@ -1,23 +1,23 @@
 """Where a step under error control has to end: at jumps and peaks of the inputs.
 
 Error control sees an input only at the stages of a step, and a state at rest invites long steps.
-So the sources are first read on both sides of each output time.
+So the sources, and whatever else depends on time, are first read
+on both sides of each output time.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import counting, like, namespace
 from .._backend.autodiff import constant
-from .._backend.members import take_members
 from .._backend.tiles import map_tiles
 from .._backend.types import Array
 from .clock import Clock, Window
-from .system import System
 
 # Few output times are supplemented, up to this many intervals.
 _FEWEST_INTERVALS = 32
@@ -46,22 +46,25 @@ class Stops(NamedTuple):
         )
 
 
-def read_sources(
-    system: System, clock: Clock, a: Array, resolution: float, tile: int
+def read_signal(
+    signal: Callable[[Array, Array], Array], clock: Clock, a: Array, resolution: float, tile: int
 ) -> tuple[Array, Array]:
-    """The times of jumps and peaks (n, B), padded with the end, and the sources' size (B,)."""
+    """The times of jumps and peaks (n, B), padded with the end, and the signal's size (B,).
+
+    `signal(t, members)` gives a vector for each pair of a time and a member.
+    """
     xp, batch = namespace(a), a.shape[1]
     times, pieces = clock.times, -(-_FEWEST_INTERVALS // clock.gaps.shape[0])
     shares = like(np.arange(pieces) / pieces, times)
     starts = xp.reshape(times[:-1, None] + (times[1:] - times[:-1])[:, None] * shares, (-1,))
     ends = xp.concat([starts[1:], times[-1:]])
     window = Window.between(starts, ends, times[0], resolution)
-    # One number stands for each source vector. Unequal weights keep its rows from cancelling.
+    # One number stands for each vector. Unequal weights keep its rows from cancelling.
     weights = like(np.exp(np.linspace(0, math.log(2), a.shape[0])), a)
 
     def read(columns: tuple[Array, ...]) -> tuple[Array]:
         t, members = (x[0, :] for x in columns)
-        values = weights @ take_members(system, members).sources(t)
+        values = weights @ signal(t, members)
         return (xp.broadcast_to(values, t.shape),)
 
     grid: Any = xp.broadcast_arrays(xp.concat(window)[:, None], counting(batch, a)[None, :])

@@ -9,7 +9,7 @@ from .._backend.types import Array, DType, MaybeArray, Scalar
 
 
 class System(Protocol):
-    """a′ = A a + f(t, a) + b(t) for states (k, B). A time is a scalar, or one per member (B,).
+    """D a′ = A(t) a + f(t, a) + b(t) for states (k, B). A time is a scalar, or one per member (B,).
 
     A result that is the same for all members may have length 1 along their axis.
     """
@@ -17,6 +17,14 @@ class System(Protocol):
     @property
     def is_linear(self) -> bool:
         """Whether f is absent."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether A depends on time."""
+
+    @property
+    def dynamic(self) -> MaybeArray:
+        """The diagonal of D, (k, 1), which is 0 for an algebraic unknown; None if all are 1."""
 
     @property
     def typical_size(self) -> float:
@@ -33,10 +41,10 @@ class System(Protocol):
     def sources(self, t: Scalar) -> MaybeArray:
         """b, or None."""
 
-    def matrices(self) -> Array:
+    def matrices(self, t: Scalar) -> Array:
         """A, (B, k, k)."""
 
-    def magnitudes(self) -> Array:
+    def magnitudes(self, t: Scalar) -> Array:
         """The sum of the magnitudes of the terms of A, on which its rounding error depends."""
 
     def term_sizes(self, t: Scalar, a: Array) -> Array:
@@ -49,12 +57,28 @@ class System(Protocol):
         """What is observed of the states, or None."""
 
 
+class Problem(System, Protocol):
+    """A system, and how it relates to the states that are given and returned."""
+
+    @property
+    def unfit(self) -> MaybeArray:
+        """Who has a singular mass, (B or 1,); None if that cannot happen."""
+
+    def enter(self, a: Array) -> Array:
+        """The unknowns for a given state."""
+
+    def leave(self, t: Scalar, a: Array) -> tuple[Array, MaybeArray]:
+        """The states and outputs to return. Unless `Plan.translated`, these are a and `outputs`."""
+
+
 class _RealView:
     """A complex system as a real one of twice the size: |a|²a has no complex derivative."""
 
     def __init__(self, system: System, dtype: DType) -> None:
         self._system, self._dtype = system, dtype
         self.is_linear, self.typical_size = system.is_linear, system.typical_size
+        self.varies, mask = system.varies, system.dynamic
+        self.dynamic = None if mask is None else namespace(mask).concat([mask, mask])
 
     def select(self, members: Array) -> _RealView:
         return _RealView(self._system.select(members), self._dtype)
@@ -68,11 +92,11 @@ class _RealView:
     def sources(self, t: Scalar) -> MaybeArray:
         return self._real(self._system.sources(t))
 
-    def matrices(self) -> Array:
-        return real_matrices(self._system.matrices(), self._dtype)
+    def matrices(self, t: Scalar) -> Array:
+        return real_matrices(self._system.matrices(t), self._dtype)
 
-    def magnitudes(self) -> Array:
-        magnitudes = self._system.magnitudes()
+    def magnitudes(self, t: Scalar) -> Array:
+        magnitudes = self._system.magnitudes(t)
         return namespace(magnitudes).tile(magnitudes, (1, 2, 2))
 
     def term_sizes(self, t: Scalar, a: Array) -> Array:
@@ -118,6 +142,11 @@ def real_matrices(matrices: Array, dtype: DType) -> Array:
 def add(first: Array | None, second: Array | None) -> MaybeArray:
     """A sum in which None is zero."""
     return second if first is None else first if second is None else first + second
+
+
+def differential(system: System, x: Array) -> Array:
+    """D x."""
+    return x if system.dynamic is None else system.dynamic * x
 
 
 def kept(

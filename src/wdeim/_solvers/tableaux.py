@@ -19,7 +19,7 @@ Extra = TypeVar("Extra")
 
 
 class Tableau(NamedTuple):
-    """A method whose last stage is its result.
+    """A method whose last stage is its result; `MIDPOINT` goes on from there to the step's end.
 
     Stage i solves z = a + h·Σⱼ rows[i][j]·kⱼ + h·diagonal·f(z). The first slope may be carried
     over from the step before, and then has a node but no row.
@@ -48,6 +48,7 @@ class Tableau(NamedTuple):
 GAMMA = 1 - 0.5**0.5
 
 IMPLICIT_EULER = Tableau(nodes=(1,), rows=((),), diagonal=1)
+MIDPOINT = Tableau(nodes=(1 / 2,), rows=((),), diagonal=1 / 2)
 # Alexander, "Diagonally implicit Runge–Kutta methods for stiff O.D.E.'s".
 SDIRK2 = Tableau(nodes=(GAMMA, 1), rows=((), (1 - GAMMA,)), diagonal=GAMMA)
 

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.arrays import convert, is_traced, like
+from .._backend.arrays import convert, is_traced
+from .._backend.callbacks import as_result
 from .._backend.entrance import entrance
+from .._backend.identity import Unchanging
 from .._backend.libraries import JAX
 from .._backend.records import static
 from .._backend.tracing import call_compiled
-from .._backend.types import Array, ArrayLike, DType, HostArray, Indices
+from .._backend.types import Array, ArrayLike, DType, HostArray, Indices, Scalar
 from .._checks import as_array, as_indices
-from .._models.callbacks import StateFunction
+from .._models.callbacks import StateFunction, takes_time, user_function
+from .._models.parameters import Params, member_vector, of_member
 from .._models.terms import PlacedTerm
 from ._program import Program
 from ._slicing import Limits, Slice
@@ -116,6 +119,31 @@ def _cast(x: Any, dtype: DType) -> Array:
     return x.astype(dtype)
 
 
+class _Restricted(Unchanging):
+    """Some rows of an `AutoSampled` term. Its program cannot be pickled, so it is derived again."""
+
+    def __init__(self, function: StateFunction, rows: Indices, examples: tuple[Any, ...]) -> None:
+        self._recipe = (
+            function,
+            rows,
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples),
+        )
+        whole = function if len(examples) == 2 else lambda x, mu, t: function(x, mu, t=t)
+        examples = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), examples)
+        self.inputs, self._rows = restrict(whole, rows, *examples)
+
+    def __call__(self, x: Any, mu: Any) -> jax.Array:
+        return self._rows(x, mu)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), self._recipe
+
+
+class _TimedRestricted(_Restricted):
+    def __call__(self, x: Any, mu: Any, *, t: Any) -> jax.Array:  # type: ignore[override]
+        return self._rows(x, mu, t)
+
+
 class AutoSampled(PlacedTerm):
     """A full JAX function `f(x, mu)` as the nonlinear term of a `Model`; see `restrict`.
 
@@ -123,9 +151,9 @@ class AutoSampled(PlacedTerm):
     matrix, it takes the values that the function reads at that moment; what is to vary goes in mu.
 
     Args:
-        function: `f(x, mu)`, from (m,) to (m,).
+        function: `f(x, mu)` or `f(x, mu, *, t)`, from (m,) to (m,).
         x: An example state (m,), of the type that the reduced model will have.
-        mu: An example parameter vector (d,), or None.
+        mu: An example parameter vector (d,), one member's dict, or None.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -138,12 +166,11 @@ class AutoSampled(PlacedTerm):
     """
 
     _function: StateFunction = static()
-    _parameters: Array | None
+    _parameters: Array | dict[str, Array] | None
 
-    def __init__(self, function: StateFunction, x: ArrayLike, mu: ArrayLike | None = None) -> None:
+    def __init__(self, function: StateFunction, x: ArrayLike, mu: Params | None = None) -> None:
         x = convert(as_array(x, "x"), "jax")
-        mu = None if mu is None else like(as_array(mu, "mu"), x)
-        self._fill(_function=function, _example=x, _parameters=mu)
+        self._fill(_function=function, _example=x, _parameters=of_member(*member_vector(mu, x)))
 
     def restrict(self, rows: Indices) -> tuple[HostArray, Callable[..., jax.Array]]:
         """The needed state entries and a function of them; see `wdeim.NonlinearTerm`.
@@ -154,10 +181,20 @@ class AutoSampled(PlacedTerm):
             >>> term.restrict([1])[0].tolist()
             [1, 7]
         """
-        return restrict(self._function, rows, self._example, self._parameters)
+        examples = self._example, self._parameters
+        if takes_time(self._function):
+            part: _Restricted = _TimedRestricted(self._function, rows, (*examples, jnp.zeros(())))
+        else:
+            part = _Restricted(self._function, rows, examples)
+        return part.inputs, part
 
     @entrance
-    def __call__(self, x: Array, mu: Array) -> Array:
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
         """f on all rows. A NumPy state gives a NumPy result."""
-        result = call_compiled(self._function, x, mu)
+        if takes_time(self._function):
+            result = as_result(
+                user_function(self._function, "nonlinear").at(t, x, mu), self._example
+            )
+        else:
+            result = call_compiled(self._function, x, mu)
         return np.asarray(result) if isinstance(x, np.ndarray) and not is_traced(result) else result

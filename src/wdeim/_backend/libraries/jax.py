@@ -113,9 +113,9 @@ class Jax(Library):
 
     def scan(
         self,
-        body: Callable[[State, Array], tuple[State, tuple[Array, ...]]],
+        body: Callable[[State, tuple[Array, ...]], tuple[State, tuple[Array, ...]]],
         state: State,
-        rows: Array,
+        rows: tuple[Array, ...],
     ) -> tuple[State, tuple[Array, ...]]:
         return self.module.lax.scan(body, state, rows)
 

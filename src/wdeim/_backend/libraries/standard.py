@@ -144,13 +144,13 @@ class Library:
 
     def scan(
         self,
-        body: Callable[[State, Array], tuple[State, tuple[Array, ...]]],
+        body: Callable[[State, tuple[Array, ...]], tuple[State, tuple[Array, ...]]],
         state: State,
-        rows: Array,
+        rows: tuple[Array, ...],
     ) -> tuple[State, tuple[Array, ...]]:
         emitted = []
-        for i in range(rows.shape[0]):
-            state, outputs = body(state, rows[i, ...])
+        for i in range(rows[0].shape[0]):
+            state, outputs = body(state, tuple(x[i, ...] for x in rows))
             emitted.append(outputs)
         return state, tuple(self.namespace(x[0]).stack(x) for x in zip(*emitted, strict=True))
 

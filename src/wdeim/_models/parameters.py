@@ -1,0 +1,121 @@
+"""Parameters by name. Solvers see one vector for each member, and users' functions a dict."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from .._backend.arrays import common, copied, is_complex, like, namespace
+from .._backend.callbacks import Arguments, Caller, Role
+from .._backend.identity import ByIdentity
+from .._backend.linalg import real
+from .._backend.types import Array, ArrayLike, Callback, MaybeArray
+from .._checks import as_array, require_finite
+
+Result = TypeVar("Result")
+Params: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+
+class _Entry(NamedTuple):
+    key: str
+    shape: tuple[int, ...]
+    is_real: bool
+
+
+class Names(NamedTuple):
+    """What the rows of a parameter vector stand for."""
+
+    entries: tuple[_Entry, ...]
+
+    def unpack(self, mu: Array) -> dict[str, Array]:
+        """From (d, ...) to arrays with the same trailing axes."""
+        xp, start, values = namespace(mu), 0, {}
+        for key, shape, is_real in self.entries:
+            size = math.prod(shape)
+            value = xp.reshape(mu[start : start + size, ...], (*shape, *mu.shape[1:]))
+            values[key], start = real(value) if is_real else value, start + size
+        return values
+
+
+class _Unpacking(ByIdentity):
+    def __init__(self, function: Callback, names: Names, position: int) -> None:
+        super().__init__(function)
+        self._names, self._position = names, position
+
+    def __call__(self, *arguments: Any) -> Any:
+        values = list(arguments)
+        values[self._position] = self._names.unpack(values[self._position])
+        return self.function(*values)
+
+
+def by_name(call: Caller, names: Names | None) -> Caller:
+    """A `Caller` that hands the parameters over as a dict."""
+    if names is None:
+        return call
+
+    def named(name: str, function: Callback, arguments: Arguments, reference: Array) -> Array:
+        position = [role for _, role in arguments].index(Role.PARAMETERS)
+        return call(name, _Unpacking(function, names, position), arguments, reference)
+
+    return named
+
+
+def readings(
+    params: Params | None, reference: Array, *, members: int | None = None
+) -> list[tuple[MaybeArray, Names | None]]:
+    """The parameters as (B, d) or (d,), in each way that they can be meant, the likelier first.
+
+    In a dict, the first axis of each array is the batch, and a number serves all members. But one
+    member's arrays look the same. `members` is the size of the batch if it is known; 0 for none.
+    """
+    if not isinstance(params, Mapping):
+        return [(None if params is None else as_array(params, "params", fit=reference), None)]
+    if not params or not all(isinstance(key, str) for key in params):
+        raise ValueError("params as a dict needs one entry or more, with strings as keys")
+    arrays = common(*(as_array(x, f"params[{key!r}]", fit=reference) for key, x in params.items()))
+    values = dict(zip(params, arrays, strict=True))
+    for key, x in values.items():
+        require_finite(x, f"params[{key!r}]")
+    lengths = {x.shape[0] for x in arrays if x.ndim}
+    batch = max(lengths, default=0)
+    is_batch = (
+        batch > 0 and lengths <= {1, batch} and members != 0 and batch in (1, members or batch)
+    )
+    return [_packed(values, size) for size in [batch] * is_batch + [None]]
+
+
+def first_that_works(work: Callable[..., Result], ways: Sequence[tuple[Any, ...]]) -> Result:
+    """`work(*way)` for the first of the `readings` that the users' functions accept."""
+    try:
+        return work(*ways[0])
+    except (TypeError, IndexError, ValueError) as error:
+        if len(ways) > 1:
+            with contextlib.suppress(TypeError, IndexError, ValueError):
+                return work(*ways[1])
+        elif ways[0][1] is not None and any(entry.shape for entry in ways[0][1].entries):
+            error.add_note(
+                "params was read as one member. For a batch, all its arrays need the same length."
+            )
+        raise
+
+
+def of_member(mu: Array | None, names: Names | None) -> Any:
+    """What a function gets of a vector (d,), and is free to edit."""
+    return copied(mu) if names is None or mu is None else names.unpack(copied(mu))
+
+
+def member_vector(mu: Params | None, reference: Array) -> tuple[MaybeArray, Names | None]:
+    vector, names = readings(mu, reference, members=0)[0]
+    return like(vector, reference), names
+
+
+def _packed(values: dict[str, Array], batch: int | None) -> tuple[Array, Names]:
+    xp, entries, parts = namespace(*values.values()), [], []
+    for key, x in values.items():
+        entries.append(_Entry(key, tuple(x.shape[batch is not None :]), not is_complex(x)))
+        rows = xp.reshape(x, (x.shape[0] if x.ndim and batch else 1, -1))
+        parts.append(xp.broadcast_to(rows, (batch or 1, rows.shape[1])))
+    packed = xp.concat(parts, axis=1)
+    return packed if batch else packed[0, :], Names(tuple(entries))

@@ -1,0 +1,154 @@
+"""From the tested equations to the first-order system that is solved.
+
+A second-order model is doubled. Algebraic unknowns are moved to the end. A mass that is constant
+and harmless to invert is inverted here, once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._backend.arrays import like, namespace
+from .._backend.types import Array, HostArray
+from .._models.operators import Operator
+from .._models.parts import Parts
+from .algebra import product, side_by_side, total
+from .mass import Mass, Split, classify
+from .projector import Pieces, Projector
+from .system import Coordinates
+from .trial import Trial
+
+
+class Layout(NamedTuple):
+    """The system has N unknowns z and equations, and w = [z; u; 1]."""
+
+    # From the n tested equations, (N, n); and from w to the tall columns of the trial fields.
+    rows: Array
+    columns: Array
+    # Terms on w that the model's own `linear` does not have.
+    linear: Pieces
+    # On [z′; u′], and then perhaps on [a; 1]; see `ReducedSystem`. Empty for the identity.
+    mass: Pieces
+    coordinates: Coordinates
+    algebraic: int = 0
+
+    def combined(self, rows: Array) -> Layout:
+        """With the equations `rows` @ the present ones."""
+        linear, mass = ([(f, product(rows, x)) for f, x in p] for p in (self.linear, self.mass))
+        return self._replace(rows=product(rows, self.rows), linear=linear, mass=mass)
+
+    def substituted(self, change: Array) -> Layout:
+        """With a new w, of which the present one is `change` @ w. The mass stays as it is."""
+        enter, leave = self.coordinates.enter, product(self.coordinates.leave, change)
+        return self._replace(
+            columns=product(self.columns, change),
+            linear=[(theta, product(x, change)) for theta, x in self.linear],
+            coordinates=Coordinates(enter, leave),
+        )
+
+
+def arrange(full: Parts, project: Projector, massless: HostArray | None) -> tuple[Layout, Mass]:
+    trial = project.trial
+    layout = Layout(trial.fitted(np.eye(trial.count)), trial.change, [], [], trial.coordinates())
+    if not full.mass and full.damping is None and trial.boundary is None:
+        return layout, Mass()
+    terms = full.mass or ((None, None),)
+    layout = layout._replace(mass=_on_rates(terms, project))
+    kind = classify(terms, layout.mass, project, massless)
+    if full.damping is not None:
+        layout = _doubled(layout, full, project)
+    elif kind.split is not None:
+        layout = _algebraic_last(layout, kind.split, trial)
+    is_constant = all(theta is None for theta, _ in layout.mass)
+    foldable = is_constant and kind.is_mild and not (kind.is_singular and full.damping is not None)
+    return _inverted(layout, trial) if foldable else layout, kind
+
+
+def _on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -> Pieces:
+    trial, pieces = project.trial, []
+    for theta, matrix in terms:
+        parts = [product(project.applied(matrix, trial.blocks()), trial.change[:, :-1])]
+        parts += [project.applied(matrix, trial.excess())] if trial.is_coupled else []
+        pieces.append((theta, side_by_side(parts)))
+    return pieces
+
+
+def _doubled(layout: Layout, full: Parts, project: Projector) -> Layout:
+    """In the unknowns [z; v]. Where the boundary acts through the mass, M z′ + N u′ = M v, and the
+    damping stands beside the mass; so no derivative of u is needed. Otherwise z′ = v."""
+    trial, fitted = project.trial, project.trial.fitted
+    count, values, rank = trial.count, trial.values, trial.states.rank
+    top, bottom = fitted(np.eye(2 * count, count)), fitted(np.eye(2 * count, count, -count))
+    # Each pair takes the columns of a matrix to where they act on positions, and on velocities.
+    state, start = _spread(fitted, count, values + 1), _spread(fitted, rank, 1)
+    rates = _spread(fitted, count, values)
+    if trial.is_coupled:
+        rates = [fitted(scipy.linalg.block_diag(*pair)) for pair in zip(rates, start, strict=True)]
+    velocity = state[1][:count, :]
+    mass = [(theta, product(bottom, x, rates[1])) for theta, x in layout.mass]
+    damping = _on_rates(full.damping or (), project)
+    if trial.is_coupled:
+        if timed := [theta.name for theta, _ in damping if theta is not None and theta.timed]:
+            raise ValueError(
+                f"{timed[0]} depends on time, which cannot go with Dirichlet values that are not "
+                "zero; drop the time, or write the model in first order"
+            )
+        mass += [(theta, product(top, x, rates[0])) for theta, x in layout.mass]
+        mass += [(theta, product(bottom, x, rates[0])) for theta, x in damping]
+        linear = [(theta, product(top, x[:, :count], velocity)) for theta, x in layout.mass]
+    else:
+        mass.append((None, top @ rates[0]))
+        linear = [(None, top @ velocity)]
+        linear += [(theta, -product(bottom, x, velocity)) for theta, x in damping]
+    enter, leave = layout.coordinates.enter, layout.coordinates.leave
+    coordinates = Coordinates(
+        np.vstack([enter @ x for x in start]), np.vstack([leave @ x for x in state])
+    )
+    return Layout(bottom, trial.change @ state[0], linear, mass, coordinates)
+
+
+def _spread(fitted: Callable[[HostArray], Array], twice: int, once: int) -> list[Array]:
+    """Two maps from [x₁; x₂; y], to [x₁; y] and to [x₂; 0]."""
+    units = np.eye(2 * twice + once)
+    second = np.vstack([units[twice : 2 * twice], 0 * units[2 * twice :]])
+    return [fitted(np.delete(units, np.s_[twice : 2 * twice], axis=0)), fitted(second)]
+
+
+def _algebraic_last(layout: Layout, split: Split, trial: Trial) -> Layout:
+    def padded(width: int) -> Array:
+        return trial.fitted(scipy.linalg.block_diag(split.unknowns, np.eye(width - trial.count)))
+
+    layout = layout.combined(trial.fitted(split.equations)).substituted(
+        padded(trial.change.shape[1])
+    )
+    dynamic = np.arange(trial.count) < trial.count - split.algebraic
+    mass = []
+    for theta, x in layout.mass:
+        # What is left in the algebraic rows and columns is rounding.
+        kept = np.outer(dynamic, np.append(dynamic, np.ones(x.shape[1] - trial.count)))
+        x = product(x, padded(x.shape[1]))
+        mass.append((theta, x * like(kept, x)))
+    enter = trial.fitted(np.linalg.solve(split.unknowns, layout.coordinates.enter))
+    coordinates = Coordinates(enter, layout.coordinates.leave)
+    return layout._replace(mass=mass, coordinates=coordinates, algebraic=split.algebraic)
+
+
+def _inverted(layout: Layout, trial: Trial) -> Layout:
+    """In y = z + M⁻¹N u, the equation M z′ + N u′ = F is y′ = M⁻¹F."""
+    size, values = layout.rows.shape[0], trial.values
+    whole = total([x for _, x in layout.mass])
+    algebraic = np.diag(np.arange(size) >= size - layout.algebraic) * 1.0
+    inverse = namespace(whole).linalg.inv(whole[:, :size] + like(algebraic, whole))
+    layout = layout._replace(mass=[]).combined(inverse)
+    if not trial.is_coupled:
+        return layout
+    shifts, units = inverse @ whole[:, size:], trial.fitted(np.eye(size + values + 1))
+    if values:
+        shift = product(units[:, :size], shifts[:, :values], units[size:-1, :])
+        layout = layout.substituted(total([units, -shift]))
+    enter = total([layout.coordinates.enter, shifts[:, values:]])
+    return layout._replace(coordinates=Coordinates(enter, layout.coordinates.leave))

@@ -1,0 +1,96 @@
+"""Testing the full equations against the basis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import known, leader, like, namespace
+from .._backend.linalg import conj
+from .._backend.rows import inner, rows_of, scale_rows, take_rows
+from .._backend.types import Array, HostArray
+from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
+from .._models.affine import Summand
+from .._models.callbacks import UserFunction
+from .._models.operators import Operator
+from .._models.parts import Parts
+from .._models.quadratic import Quadratic, pairwise, require_bilinear
+from .._pod.basis import basis_form
+from .algebra import side_by_side, stacked
+from .trial import Trial
+
+Projection: TypeAlias = Literal["galerkin", "energy"]
+# Small matrices with their factors. A theta of None is 1.
+Pieces: TypeAlias = list[tuple[UserFunction | None, Array]]
+
+
+class Projector:
+    """Takes terms of the full equations to the n tested ones."""
+
+    def __init__(self, trial: Trial, tests: Array) -> None:
+        self.trial, self.tests = trial, tests
+
+    @classmethod
+    def of(cls, full: Parts, trial: Trial, projection: Projection) -> Projector:
+        tests = trial.directions()
+        if full.mass and projection == "galerkin":
+            return cls(trial, tests)
+        tests = basis_form(trial.states).apply(tests)
+        tests = tests if trial.boundary is None else scale_rows(tests, trial.free)
+        return cls(trial, _through_mass(full, tests, trial.free) if full.mass else tests)
+
+    def __call__(self, columns: Array) -> Array:
+        reference = leader(self.tests, columns)
+        return inner(like(self.tests, reference), like(columns, reference))
+
+    def applied(self, matrix: Operator | None, blocks: Iterable[Array]) -> Array:
+        """None is the identity."""
+        return side_by_side([self(x if matrix is None else matrix @ x) for x in blocks])
+
+    def pieces(self, terms: Sequence[Summand]) -> Pieces:
+        """On the tall columns of the trial fields."""
+        return [(theta, self.applied(matrix, self.trial.blocks())) for theta, matrix in terms]
+
+    def interpolated(self, interpolant: Interpolant | None) -> tuple[Array, Array, list[Array]]:
+        """The rows to sample, the map from the samples, and what the basis's mean adds."""
+        if interpolant is None:
+            every = np.arange(self.tests.shape[0])
+            return every, conj(take_rows(self.tests, every)).T, []
+        (rows, solver), mean = functionals_of(interpolant), interpolant.basis.mean
+        projected = self(interpolant.basis.modes)
+        lift = projected @ like(solver, projected)
+        if mean is None:
+            return rows, lift, []
+        return (
+            rows,
+            lift,
+            [self(mean[:, None])[:, 0] - lift @ like(sampled_mean(interpolant), lift)],
+        )
+
+    def quadratic(self, term: Quadratic) -> Array:
+        """The symmetric tensor (n, d, d) on the tall columns."""
+        columns = side_by_side([rows_of(x).whole() for x in self.trial.blocks()])
+        require_bilinear(term, columns)
+        count = columns.shape[1]
+        tensor = stacked([self(pairwise(term, columns[:, i], columns)) for i in range(count)])
+        tensor = namespace(tensor).permute_dims(tensor, (1, 0, 2))
+        return (tensor + tensor.mT) / 2
+
+
+def _through_mass(full: Parts, weighted: Array, free: HostArray) -> Array:
+    """E⁻ᴴWV, with which the equations are those of x′ = E⁻¹(…), tested with WV."""
+    (_, mass), *others = full.mass
+    if others or full.damping is not None:
+        raise ValueError(
+            "projection='energy' needs a first-order model whose mass is one matrix, with or "
+            "without a factor; leave the projection out"
+        )
+    tests = mass.solve_adjoint(rows_of(weighted).whole(), free)
+    if tests is None or known(~namespace(tests).all(namespace(tests).isfinite(tests))):
+        raise ValueError(
+            "projection='energy' solves with the mass, which therefore has to be a regular dense "
+            "or sparse matrix; leave the projection out"
+        )
+    return tests

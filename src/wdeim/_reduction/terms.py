@@ -1,0 +1,144 @@
+"""A nonlinear term of a reduced model, and its Jacobians."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._backend.arrays import filled, is_complex, namespace
+from .._backend.autodiff import exact_slopes, multiplier
+from .._backend.callbacks import Caller
+from .._backend.libraries import library_of
+from .._backend.linalg import accumulate
+from .._backend.records import Record, static
+from .._backend.types import Array, MaybeArray, Scalar
+from .._models.quadratic import ProjectedQuadratic
+from .._models.sampled import SampledFunction, SampledStencil, SampledTerm
+from .._solvers.system import as_real, from_real, real_matrices
+from .differences import difference_slopes
+
+
+class ReducedTerm(Record):
+    """sampled(gather z + boundary u + origin), for the columns start:stop of the model's lift."""
+
+    gather: Array
+    boundary: MaybeArray
+    origin: MaybeArray
+    sampled: SampledTerm
+    start: int = static()
+    stop: int | None = static()
+
+    def lift_in(self, lift: Array) -> Array:
+        return lift[:, self.start : self.stop]
+
+    def sizes(self, lift: Array) -> tuple[int, int]:
+        """For each member, the entries of its tallest array, and of its slopes."""
+        rows, (height, rank) = self.lift_in(lift).shape[1], self.gather.shape
+        if isinstance(self.sampled, ProjectedQuadratic):
+            return rows * height, rows * height
+        return height, rows * rank if isinstance(self.sampled, SampledFunction) else height
+
+
+class Setting(NamedTuple):
+    """What a term is evaluated with, apart from the state."""
+
+    t: Scalar
+    u: MaybeArray
+    mu: MaybeArray
+    call: Caller
+
+
+class BoundTerm:
+    """A term, ready for use inside a loop. Jacobians are those of `System.nonlinear_jacobian`,
+    before their rows are made real."""
+
+    def __init__(self, term: ReducedTerm, lift: Array, typical_size: float, exact: bool) -> None:
+        self.term, self.lift, self._gather = term, term.lift_in(lift), multiplier(term.gather)
+        self._typical_size, self._exact = typical_size, exact
+
+    def samples(self, at: Setting, a: Array) -> Array:
+        return self._values(at, self._inputs(at, a))
+
+    def jacobian(self, at: Setting, a: Array) -> Array:
+        xp, sampled = namespace(a), self.term.sampled
+        if isinstance(sampled, SampledStencil):
+            return self._stencil_jacobian(sampled, at, a)
+        if not isinstance(sampled, ProjectedQuadratic):
+            function = functools.partial(self.samples, at)
+            return self.lift @ dense_jacobian(function, a, self._typical_size, self._exact)
+        slopes = sampled.slopes(at.t, self._inputs(at, a), at.mu, at.call)
+        jacobian = self.lift @ xp.permute_dims(slopes, (2, 0, 1)) @ self.term.gather
+        return _along_both_parts(jacobian, a, axis=2)
+
+    def _inputs(self, at: Setting, a: Array) -> Array:
+        x, term = self._gather(a), self.term
+        x = x if term.boundary is None else accumulate(x, term.boundary @ at.u)
+        return x if term.origin is None else accumulate(x, term.origin[:, None])
+
+    def _values(self, at: Setting, x: Array) -> Array:
+        shape = self.lift.shape[1], x.shape[1]
+        values = self.term.sampled.evaluate(at.t, x, at.mu, at.call)
+        if values.shape == shape:
+            return values
+        if values.shape[:-1] != shape[:1]:
+            raise ValueError(
+                f"the nonlinear term returned shape {tuple(values.shape[:-1])} for {shape[0]} "
+                "rows; it must return one value per row"
+            )
+        return namespace(x).broadcast_to(values, shape)
+
+    def _stencil_jacobian(self, sampled: SampledStencil, at: Setting, a: Array) -> Array:
+        """Each row has one slope for each of its neighbours, however many modes there are."""
+        xp, lift, gather, x = namespace(a), self.lift, self.term.gather, self._inputs(at, a)
+        (rank, rows), batch = lift.shape, a.shape[1]
+        if sampled.derivative and not library_of(a).compiles:
+            slopes = xp.reshape(sampled.slopes(at.t, x, at.mu, at.call), (-1, rows, batch))
+            slopes = _finite(_along_both_parts(slopes, a, axis=0))
+        else:
+            typical = self._typical_size * xp.max(xp.abs(gather))
+            slopes = _slopes(functools.partial(self._values, at), x, rows, typical, self._exact)
+        gather = real_matrices(gather, a.dtype) if is_complex(a) else gather
+        gather = xp.reshape(gather, (-1, rows, gather.shape[1]))
+        if batch < rank:
+            return lift @ xp.sum(xp.permute_dims(slopes, (2, 0, 1))[..., None] * gather, axis=1)
+        # The Jacobians of the tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
+        outer = xp.reshape(lift.T[:, :, None] * gather[:, :, None, :], (-1, rank * gather.shape[2]))
+        return xp.reshape(xp.reshape(slopes, (-1, batch)).T @ outer, (batch, rank, -1))
+
+
+def dense_jacobian(
+    function: Callable[[Array], Array], a: Array, typical_size: float, exact: bool
+) -> Array:
+    slopes = _slopes(function, a, 1, filled(1, typical_size, as_real(a)), exact)
+    return namespace(a).permute_dims(slopes, (2, 1, 0))
+
+
+def _along_both_parts(slopes: Array, a: Array, axis: int) -> Array:
+    """The slopes of a holomorphic function along `as_real(a)`."""
+    xp = namespace(a)
+    if not is_complex(a):
+        return slopes
+    return xp.concat([slopes, 1j * xp.astype(slopes, a.dtype)], axis=axis)
+
+
+def _slopes(
+    function: Callable[[Array], Array], x: Array, rows: int, typical: Array, exact: bool
+) -> Array:
+    """(w, p, B): the slopes along each of the w blocks of `rows` rows in `as_real(x)`."""
+    xp, batch = namespace(x), x.shape[1]
+
+    def of_blocks(blocks: Array) -> Array:
+        values = function(from_real(xp.reshape(blocks, (-1, batch)), x.dtype))
+        return xp.broadcast_to(values, (values.shape[0], batch))
+
+    blocks = xp.reshape(as_real(x), (-1, rows, batch))
+    return _finite(
+        exact_slopes(of_blocks, blocks) if exact else difference_slopes(of_blocks, blocks, typical)
+    )
+
+
+def _finite(slopes: Array) -> Array:
+    """An infinite slope, as of √x at 0, would make Newton stand still. Without it, it moves on."""
+    xp = namespace(slopes)
+    return xp.where(xp.isfinite(slopes), slopes, xp.zeros_like(slopes))

@@ -1,0 +1,79 @@
+"""Between the states that users give and get, and the unknowns of a solver."""
+
+from __future__ import annotations
+
+from .._backend.arrays import namespace
+from .._backend.autodiff import constant
+from .._backend.control import scan
+from .._backend.linalg import largest_entries
+from .._backend.types import Array
+from .algebraic import completed, consistent
+from .clock import Clock, Window, instant
+from .plan import CONTROLLED_METHODS, Plan
+from .status import Outcome, Status, flag
+from .system import Problem, as_real, from_real, real_view
+
+
+def entered(plan: Plan, problem: Problem, clock: Clock, a: Array) -> Array:
+    """The unknowns at the start."""
+    z = problem.enter(a)
+    z = namespace(z).astype(z, a.dtype, copy=False)
+    if problem.dynamic is None or plan.method == "steady" or not clock.gaps.shape[0]:
+        return z
+    start, end = instant(clock.times, 0), instant(clock.times, 1)
+    window = Window.between(start, end, start, plan.resolution)
+    return from_real(consistent(real_view(problem, z), clock, window, start, as_real(z)), z.dtype)
+
+
+def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outcome) -> Outcome:
+    """The outcome in the users' terms. `start` is what `entered` gave."""
+    xp, status = namespace(start), outcome.status
+    if plan.translated:
+        path = xp.permute_dims(outcome.states, (2, 1, 0))
+        if problem.dynamic is not None and plan.method in CONTROLLED_METHODS and path.shape[0] > 1:
+            path = xp.concat([path[:1, ...], _completed(plan, problem, clock, path[1:, ...])])
+        outcome = _translated(plan, problem, clock, path, outcome)
+    if status is None:
+        return outcome
+    for x in outcome[:2] if plan.translated else ():
+        if x is not None:
+            finite = xp.all(xp.isfinite(constant(x)), axis=(1, 2))
+            status = flag(status, ~finite, Status.NOT_FINITE)
+    if problem.dynamic is not None and plan.method != "steady":
+        unsolved = ~xp.isfinite(largest_entries(start)) & (status != int(Status.SINGULAR))
+        status = xp.where(unsolved, int(Status.NEWTON_FAILED), status)
+    if problem.unfit is not None:
+        status = xp.where(problem.unfit, int(Status.SINGULAR), status)
+    return outcome._replace(status=status)
+
+
+def _completed(plan: Plan, problem: Problem, clock: Clock, path: Array) -> Array:
+    """Interpolation is too poor for algebraic unknowns, so they are found from the others."""
+    system, origin = real_view(problem, path), instant(clock.times, 0)
+
+    def at(_: None, row: tuple[Array, ...]) -> tuple[None, tuple[Array]]:
+        start, end = instant(row[0], 0), instant(row[0], 1)
+        window = Window.between(start, end, origin, plan.resolution)
+        return None, (
+            from_real(completed(system, clock, window, end, as_real(row[1])), path.dtype),
+        )
+
+    intervals = namespace(clock.times).stack([clock.times[:-1], clock.times[1:]], axis=1)
+    return scan(at, None, (intervals, path), on=path)[1][0]
+
+
+def _translated(
+    plan: Plan, problem: Problem, clock: Clock, path: Array, outcome: Outcome
+) -> Outcome:
+    def at(_: None, row: tuple[Array, ...]) -> tuple[None, tuple[Array, ...]]:
+        states, outputs = problem.leave(instant(row[0], 0), row[1])
+        return None, tuple(
+            x for x in (states if plan.keep_states else None, outputs) if x is not None
+        )
+
+    values = scan(at, None, (clock.times[:, None], path), on=path)[1]
+    values = tuple(namespace(path).permute_dims(x, (2, 1, 0)) for x in values)
+    return outcome._replace(
+        states=values[0] if plan.keep_states else None,
+        outputs=None if outcome.outputs is None else values[-1],
+    )

@@ -25,6 +25,7 @@ nav:
   - Guides:
       - Weights, variants and selectors: choosing.md
       - Models: models.md
+      - Recipes: recipes.md
       - Solving: solving.md
       - Nonlinear terms: nonlinear-terms.md
       - Measurements and error analysis: measurements.md

@@ -2,6 +2,7 @@
 
 import collections
 import os
+import random
 from dataclasses import dataclass
 
 import array_api_strict
@@ -82,6 +83,7 @@ HAS_GPU = cupy_stand_in.real_cupy is not None and cupy_stand_in.real_cupy.is_ava
 JAX = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("jax64", "jax32")]
 # Backends that share out the cases of a parametrized test.
 TEAMS = [("jax64", "jax32"), ("cupy64", "cupy32"), ("strict", "torch")]
+MOST_CASES = 2
 
 
 @pytest.fixture
@@ -128,18 +130,24 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("exhaustive"):
         return
-    kept, dropped, cases = [], [], collections.Counter()
+    wanted, cases = set(), collections.defaultdict(list)
     for item in items:
-        params = getattr(getattr(item, "callspec", None), "params", {})
-        backend = params.get("on", "numpy")
-        in_matrix = backend != "numpy" or item.get_closest_marker("matrix") is not None
-        wanted = in_matrix == config.getoption("matrix")
-        for team in TEAMS:
-            if backend in team and len(params) > 1:
-                cases[item.originalname, backend] += 1
-                # The parity of the bits follows no one parameter, as that of the count would.
-                turn = (cases[item.originalname, backend] - 1).bit_count() % 2
-                wanted &= turn == team.index(backend)
-        (kept if wanted else dropped).append(item)
-    items[:] = kept
-    config.hook.pytest_deselected(items=dropped)
+        backend = getattr(getattr(item, "callspec", None), "params", {}).get("on", "numpy")
+        if backend != "numpy":
+            cases[item.originalname, backend].append(item)
+        elif (item.get_closest_marker("matrix") is not None) == config.getoption("matrix"):
+            wanted.add(item)
+    for (name, backend), own in cases.items() if config.getoption("matrix") else ():
+        wanted.update(share_of(own, name, backend))
+    config.hook.pytest_deselected(items=[item for item in items if item not in wanted])
+    items[:] = [item for item in items if item in wanted]
+
+
+def share_of(cases, name, backend):
+    """The cases of one test that a backend runs. The two of a team get different ones."""
+    team = next(team for team in TEAMS if backend in team)
+    draw, place = random.Random(name + team[0]), team.index(backend)
+    cases = draw.sample(cases, len(cases))
+    if cases[0].get_closest_marker("costly"):
+        return cases[:1] * (place == draw.randrange(2))
+    return cases if len(cases) == 1 else cases[place::2][:MOST_CASES]

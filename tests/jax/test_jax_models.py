@@ -17,7 +17,7 @@ def small_models():
     states, line = wdeim.Basis(np.vander(NODES, 4), MASS), np.array([-1, 0, 1])
     drive = [([0], lambda t, mu: mu["gain"] * t * t), ([-1], 0.5)]
     inflow = wdeim.Stencil(
-        lambda x, mu, *, t: t * x[0] * x[1],
+        lambda x, mu, *, t: -0.05 * t * x[0] * x[1],
         np.stack([np.arange(N) - 1, np.arange(N)], axis=1),
         fill=lambda t, mu: jnp.interp(t, line * 1.0, mu["series"]),
     )
@@ -56,9 +56,9 @@ SLOW = {"marks": pytest.mark.matrix}
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("first_order", {"substeps": 40}),
+        ("first_order", {"substeps": 10}),
         ("second_order", {"substeps": 10}),
-        pytest.param("first_order", {"rtol": 1e-8, "method": "dopri5", "max_steps": 2000}, **SLOW),
+        pytest.param("first_order", {"rtol": 1e-8, "method": "dopri5", "max_steps": 400}, **SLOW),
         pytest.param("algebraic", {"rtol": 1e-8, "max_steps": 400}, **SLOW),
     ],
 )

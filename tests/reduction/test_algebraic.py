@@ -1,5 +1,7 @@
 """Singular masses: algebraic unknowns, and saddle points."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -24,6 +26,7 @@ U = CHANNEL.velocities
 
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("options", [{"rtol": 1e-5}, {"substeps": 10}])
+@pytest.mark.costly
 def test_velocity_and_pressure_agree_with_the_full_flow(on, nonlinear, options):
     states = CHANNEL.basis(channel_paths(True, nonlinear), on, (14, 10 if nonlinear else 6))
     rom = wdeim.reduce(CHANNEL.model(on, nonlinear), states)
@@ -66,6 +69,7 @@ def test_a_nonlinear_constraint_from_an_inconsistent_start(mixed):
 
 
 @pytest.mark.parametrize("jumps", [None, [0.33]])
+@pytest.mark.costly
 def test_a_constraint_that_jumps(on, jumps):
     """x′ = −x − p and y′ = −y − p, with x + y switched from 0 to 2."""
     when = 0.5 if jumps is None else 0.33
@@ -166,3 +170,11 @@ def test_a_constraint_without_a_solution_is_a_failure():
             run = rom.solve([1.0, 1.0], [0, 1], [[4.0], [-1.0]], **options)
         assert run.success.tolist() == [True, False]
         assert_close(run.states[0], np.array([[1.0, 1], [2, 2]]), 1e-9)
+
+
+def test_a_tolerance_below_the_accuracy_of_the_start_is_met_from_rest():
+    single = functools.partial(np.asarray, dtype=np.float32)
+    states = CHANNEL.basis(channel_paths(True), single)
+    rom = wdeim.reduce(CHANNEL.model(single), states)
+    run = rom.solve(single(np.zeros(states.rank)), TIMES, single(UNSEEN), rtol=1e-5)
+    assert relative_error(states.expand(run.states), channel_paths(False)) < 5e-3

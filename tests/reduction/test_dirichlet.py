@@ -38,6 +38,7 @@ import wdeim
         ({"method": "semi_implicit", "substeps": 20}, False),
     ],
 )
+@pytest.mark.costly
 def test_a_heated_end_agrees_with_the_full_solve(on, varying_mass, options, center):
     rom, states = heat_rom(on, varying_mass, center)
     run = rom.solve(states.coefficients(on(0.5 * NODES)), TIMES, on(UNSEEN), **options)
@@ -80,6 +81,7 @@ def plate(n=12):
     return scipy.sparse.kronsum(line, line).tocsr(), x, (x % 1 == 0) | (y % 1 == 0), y == 0
 
 
+@pytest.mark.costly
 def test_a_travelling_profile_is_approximated_by_expand_and_exact_after_impose(on):
     matrix, x, edge, bottom = plate()
     along = on(x[bottom])
@@ -148,6 +150,7 @@ def replaced_by_hand(diagonal=1.0):
     return {"mass": mass, "linear": -stiffness, "source": diagonal * np.eye(N)[0]}
 
 
+@pytest.mark.costly
 def test_rows_that_were_replaced_by_hand_are_refused_with_the_remedy(on):
     states = wdeim.Basis(on(np.vander(NODES, 6)), MASS)
     rom, start = wdeim.reduce(wdeim.Model(**replaced_by_hand()), states), on(np.zeros(6))

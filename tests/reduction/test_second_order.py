@@ -30,6 +30,7 @@ import wdeim
 
 @pytest.mark.parametrize(("moving", "varying_mass"), [(0, 0), (1, 0), (1, 1), (0, 1)])
 @pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"substeps": 20}])
+@pytest.mark.costly
 def test_a_bar_agrees_with_the_full_solve(on, moving, varying_mass, options):
     rom, states = bar_rom(on, moving, varying_mass)
     a0, v0 = (states.coefficients(on(x)) for x in (BENT, SWUNG))
@@ -128,6 +129,7 @@ def first_order_wave(convert):
 
 
 @pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.costly
 def test_the_energy_projection_keeps_a_wave_stable(on, dense):
     mass, linear, path, states = first_order_wave(on)
     model = wdeim.Model(mass=on(mass.toarray()) if dense else mass, linear=linear)

@@ -95,6 +95,7 @@ def river_rom(convert=np.asarray, shared=False):
         ({"substeps": 20, "method": "semi_implicit"}, False),
     ],
 )
+@pytest.mark.costly
 def test_an_inflow_series_agrees_with_the_full_solve(on, options, shared):
     rom, states = river_rom(on, shared)
     params = {key: on(x) for key, x in river_params(UNSEEN).items()}
@@ -206,6 +207,7 @@ def burgers_rom(convert=np.asarray, center=True):
 
 
 @pytest.mark.parametrize(("center", "method"), [(True, "esdirk5"), (False, "auto")])
+@pytest.mark.costly
 def test_convection_agrees_with_the_full_solve(on, center, method):
     rom, states = burgers_rom(on, center)
     run = rom.solve(

@@ -319,7 +319,8 @@ class ReducedModel(ReducedSystem, Movable):
                 "algebraic unknowns" if self._algebraic else "Dirichlet values that depend on time"
             )
             raise ValueError(f"a model with {cause} has no a′ for another integrator; use solve")
-        ways = readings(params, self.linear, members=None if np.ndim(a) == 2 else 0)
+        batched = as_array(a, "a", fit=self.linear).ndim == 2
+        ways = readings(params, self.linear, members=None if batched else 0)
         result = first_that_works(functools.partial(self._rates, t, a), ways)
         from_numpy = isinstance(a, np.ndarray) and not library_of(result).numpy_can_read(result)
         return to_host(result) if from_numpy else result

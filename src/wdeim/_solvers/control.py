@@ -6,7 +6,7 @@ import functools
 from typing import NamedTuple
 
 from .._backend.arrays import eps, filled, like, namespace
-from .._backend.linalg import largest_entries, squared_lengths
+from .._backend.linalg import largest_entries, squared_lengths, times_each
 from .._backend.members import take_members, when_any
 from .._backend.types import Array, Scalar
 from . import chord
@@ -127,6 +127,9 @@ def attempt(
 
     # Algebraic unknowns follow the others, and are found anew for each output.
     estimate = differential(system, like(length, s.a) * combine(tableau.error, slopes))
+    if system.dynamic is not None and s.kept is not None:
+        # What lies across the constraints is no error of the result, which meets them.
+        estimate = differential(system, times_each(s.kept.at.inverse, estimate))
     ends = [differential(system, x) for x in (s.a, result)]
     weighted = estimate / _tolerances(course, s.peak, *ends)
     error = xp.sqrt(squared_lengths(weighted) / s.a.shape[0])

@@ -72,6 +72,8 @@ class Torch(Indexable):
         return x.clone()
 
     def put_along(self, x: Any, indices: Any, values: Any, axis: int) -> Array:
+        # It refuses to write a tensor into itself.
+        values = values.clone() if values.data_ptr() == x.data_ptr() else values
         return super().put_along(x, indices.long(), values.to(x.dtype), axis)
 
     def conj(self, x: Any) -> Array:

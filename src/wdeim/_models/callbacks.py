@@ -59,7 +59,7 @@ class UserFunction(ByIdentity):
     def at(self, t: Scalar | None, *arguments: Any) -> Any:
         """The result for one member."""
         if not self.timed:
-            return self(*arguments)
+            return (self if self._complaint else self.function)(*arguments)
         if t is None:
             raise TypeError(
                 f"{self.name} depends on time; pass t= for one state, or times= for snapshots"

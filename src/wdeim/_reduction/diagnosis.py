@@ -24,8 +24,8 @@ from .trial import Trial
 Flaw: TypeAlias = tuple[Literal["transient", "steady", "doubt"], str]
 # A diagonal entry this many times the rest of its column is a penalty, which does its job.
 _PENALTY = 1e3
-# Below this cosine, the error in the multipliers is hundreds of times that in the other unknowns.
-_POOR_COSINE = 3e-3
+# The multipliers' error is about that of the other unknowns over this cosine. Supremizers give 0.4.
+_POOR_COSINE = 0.03
 
 
 def replaced_rows(full: Parts, trial: Trial, massless: HostArray | None) -> list[Flaw]:

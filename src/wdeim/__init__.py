@@ -15,6 +15,9 @@ from ._interpolation.eim import eim
 from ._interpolation.estimator import Estimator
 from ._interpolation.interpolant import ErrorSplit, Interpolant
 from ._kernels.rank_revealing import PivotedQR, pivoted_qr, strong_rrqr
+from ._models.elements import Elements
+from ._models.entries import MatrixInterpolant
+from ._models.matrix_deim import matrix_deim
 from ._models.model import Model
 from ._models.quadratic import Quadratic
 from ._models.second_order import SecondOrderModel
@@ -24,6 +27,7 @@ from ._pod.incremental import IncrementalPOD
 from ._pod.pod import pod
 from ._progress import progress
 from ._reduction.projection import reduce
+from ._reduction.quadrature import Quadrature, ecsw
 from ._reduction.reduced import ReducedModel
 from ._reduction.solution import Solution
 from ._selection.select import select
@@ -39,15 +43,18 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "Basis",
     "CanonicalForm",
+    "Elements",
     "ErrorSplit",
     "Estimator",
     "IncrementalPOD",
     "Interpolant",
+    "MatrixInterpolant",
     "Model",
     "NonlinearTerm",
     "PivotedQR",
     "Pointwise",
     "Quadratic",
+    "Quadrature",
     "ReducedModel",
     "SecondOrderModel",
     "Solution",
@@ -59,10 +66,12 @@ __all__ = [
     "balance_fields",
     "canonical_form",
     "deim",
+    "ecsw",
     "eim",
     "field_errors",
     "geim",
     "load",
+    "matrix_deim",
     "pbdw",
     "pivoted_qr",
     "pod",

@@ -35,6 +35,7 @@ PUBLIC = """
     PivotedQR Pointwise ReducedModel Solution Source Status Stencil Weight balance_fields
     canonical_form deim eim field_errors geim load pbdw pivoted_qr pod progress read_matrix reduce
     Quadratic SecondOrderModel save select strong_rrqr
+    Elements MatrixInterpolant Quadrature ecsw matrix_deim
 """
 
 

@@ -174,8 +174,8 @@ def _largest_under_vmap() -> Any:
 
 
 def for_each_unit(function: Callable[[Array], Array], x: Array) -> Array:
-    """The stack of `function(e)` over the unit vectors e along the first of three axes of x."""
-    units = identity(x.shape[0], x)[:, :, None, None]
+    """The stack of `function(e)` over the unit vectors e along the first axis of x."""
+    units = identity(x.shape[0], x)[(..., *[None] * (x.ndim - 1))]
     if library_of(x) is JAX:
         return JAX.module.vmap(function)(units)
     return namespace(x).stack([function(units[j, ...]) for j in range(x.shape[0])])

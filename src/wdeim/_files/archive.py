@@ -17,11 +17,14 @@ from .._checks import require_type
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
 from .._models.callbacks import user_function
+from .._models.elements import Elements
+from .._models.entries import MatrixInterpolant
 from .._models.model import Model, parts_of
 from .._models.terms import NonlinearTerm, Pointwise, Source, Stencil, sample_term
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
 from .._reduction.projection import beside_terms
+from .._reduction.quadrature import Quadrature
 from .._reduction.reduced import ReducedModel
 from .._version import __version__
 from .._weights.operators import OnHost
@@ -35,7 +38,16 @@ FORMAT_VERSION = 2
 _HEADER = "wdeim.json"
 
 
-Saved: TypeAlias = Basis | Interpolant | Estimator | IncrementalPOD | ReducedModel | Weight
+Saved: TypeAlias = (
+    Basis
+    | Interpolant
+    | MatrixInterpolant
+    | Estimator
+    | IncrementalPOD
+    | Quadrature
+    | ReducedModel
+    | Weight
+)
 
 
 def save(path: str | os.PathLike[str], obj: Saved) -> None:
@@ -46,7 +58,8 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
 
     Args:
         path: The file, used as it is. The usual ending is ".wdeim".
-        obj: A `Basis`, `Interpolant`, `Estimator`, `ReducedModel`, `IncrementalPOD` or `Weight`.
+        obj: A `Basis`, `Interpolant`, `MatrixInterpolant`, `Quadrature`, `Estimator`,
+            `ReducedModel`, `IncrementalPOD` or `Weight`.
 
     Examples:
         >>> wdeim.save("basis.wdeim", wdeim.pod(np.eye(4, 2)))
@@ -163,7 +176,9 @@ def _prepared(name: str, given: Any, tree: Any) -> Any:
         return sampled.function.renamed(name)
     if isinstance(given, scipy.sparse.linalg.LinearOperator):
         return OnHost(given)
-    function = given.function if isinstance(given, Pointwise | Stencil | Source) else given
+    function = (
+        given.function if isinstance(given, Pointwise | Stencil | Elements | Source) else given
+    )
     if not callable(function):
         raise TypeError(f"callables[{name!r}] must be a function, got {type(given).__name__}")
     return (

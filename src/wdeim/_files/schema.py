@@ -16,10 +16,12 @@ from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
 from .._models.callbacks import UserFunction
 from .._models.dirichlet import Signal
+from .._models.entries import Entry, MatrixInterpolant
 from .._models.quadratic import ProjectedQuadratic
-from .._models.sampled import Forcing, SampledFunction, SampledStencil
+from .._models.sampled import Forcing, SampledElements, SampledFunction, SampledStencil
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
+from .._reduction.quadrature import Quadrature
 from .._reduction.reduced import ReducedModel
 from .._reduction.system import AffineSum, Coordinates
 from .._reduction.terms import ReducedTerm
@@ -49,7 +51,7 @@ TYPES: dict[str, tuple[type, str]] = {
         ReducedModel,
         "linear offset affine lift output closure_weights _affine_offsets _output_offset _terms "
         "_forcings _outputs _signals _boundary _mass _coordinates _thetas _closure _scale "
-        "_algebraic _order _flaws",
+        "_algebraic _order _least_squares _flaws",
     ),
     "nonlinear": (ReducedTerm, "gather boundary origin sampled start stop"),
     "quadratic": (ProjectedQuadratic, "tensor theta"),
@@ -64,16 +66,20 @@ TYPES: dict[str, tuple[type, str]] = {
     "sparse_factor": (forms.SparseFactorForm, "size matrix"),
     "operator": (OperatorForm, "size multiply given_diagonal"),
     "stencil": (SampledStencil, "function derivative width fill present coefficients"),
+    "elements": (SampledElements, "function derivative width fill present coefficients"),
+    "Quadrature": (Quadrature, "indices weights error size"),
+    "MatrixInterpolant": (MatrixInterpolant, "_matrices _entries"),
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift coefficients function"),
 }
+_ENTRY = ("source", "position", "coefficients", "weights")
 _EMPTY = {"type": "tuple", "items": []}
 # The fields that version 2 added, by type, with their values in older files.
 _ADDED: dict[str, dict[str, object]] = {
     "Basis": dict.fromkeys(("absent", "field_ranks")),
     "IncrementalPOD": {"absent": None},
     "ReducedModel": dict.fromkeys(("outputs", "boundary", "mass", "coordinates"))
-    | {"signals": _EMPTY, "algebraic": 0, "order": 1, "flaws": _EMPTY},
+    | {"signals": _EMPTY, "algebraic": 0, "order": 1, "least_squares": False, "flaws": _EMPTY},
 }
 _NAMES = {cls: name for name, (cls, _) in TYPES.items()}
 _CALLABLE_NAMES = {"multiply": "weight"}
@@ -103,6 +109,8 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
         for attribute in TYPES[node["type"]][1].split():
             node[attribute.lstrip("_")] = below(attribute.lstrip("_"), getattr(value, attribute))
         return node
+    if isinstance(value, Entry):
+        return {"type": "entry", **{key: below(key, getattr(value, key)) for key in _ENTRY}}
     if callable(value) and "closure_weights" not in path:
         key = path.rpartition("/")[2]
         name = value.name if isinstance(value, UserFunction) else _CALLABLE_NAMES.get(key, key)
@@ -144,6 +152,8 @@ def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) 
     if kind == "csr":
         layout = tuple(below(node[key]) for key in ("data", "indices", "indptr"))
         return SparseMatrix(checked_sparse(scipy.sparse.csr_array(layout, tuple(node["shape"]))))
+    if kind == "entry":
+        return Entry(*(below(node[key]) for key in _ENTRY))
     cls, attributes = TYPES[kind]
     record: Any = assemble(
         cls, **{name: below(node[name.lstrip("_")]) for name in attributes.split()}

@@ -205,6 +205,18 @@ def functionals_of(interpolant: Interpolant) -> Functionals:
     return Functionals(small(interpolant.support), small(interpolant._solver))
 
 
+def misfit_of(interpolant: Interpolant) -> Array | None:
+    """The map from samples to what their fit misses of them, in the units of the coefficients.
+    It is None without spare points, or if these are not entries of the field."""
+    solver, weights = small(interpolant._solver), small(interpolant._weighting())
+    (rank, count), xp = solver.shape, namespace(solver, weights)
+    if count <= rank or weights.ndim > 1:
+        return None
+    fit = small(take_rows(interpolant.basis.modes, interpolant.support)) @ solver
+    gain = xp.linalg.norm(solver / weights) / rank**0.5
+    return gain * weights[:, None] * (xp.eye(count, dtype=fit.dtype) - fit)
+
+
 def sampled_mean(interpolant: Interpolant) -> MaybeArray:
     mean = interpolant.basis.mean
     return None if mean is None else take_rows(mean, interpolant.support)

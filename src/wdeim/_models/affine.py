@@ -11,10 +11,11 @@ from .._backend.records import Record
 from .._backend.types import MatrixLike, Shaped
 from .._checks import as_array
 from .callbacks import Theta, UserFunction, user_function
+from .entries import MatrixInterpolant, terms_of
 from .operators import Operator
 
 # A matrix, a pair of a function and a matrix, or a list of these.
-Linear: TypeAlias = Shaped | Sequence["Linear | Theta | complex"]
+Linear: TypeAlias = Shaped | MatrixInterpolant | Sequence["Linear | Theta | complex"]
 
 
 class Summand(NamedTuple):
@@ -27,6 +28,15 @@ def affine_sum(value: Any, name: str, label: str, *, sign: int = 1) -> tuple[Sum
     numbers, terms = itertools.count(), []
     for term in summands(value, 2):
         theta, matrix = as_pair(term, name)
+        if isinstance(matrix, MatrixInterpolant):
+            if theta is not None:
+                raise TypeError(
+                    f"{name} has a factor beside the result of matrix_deim; put it into the "
+                    "snapshots and their function"
+                )
+            own = f"{label}[{next(numbers)}]"
+            terms += [Summand(f.renamed(own), Operator(x, name, sign)) for f, x in terms_of(matrix)]
+            continue
         theta = None if theta is None else user_function(theta, f"{label}[{next(numbers)}]")
         matrix = _as_rows(matrix) if name == "output" else matrix
         terms.append(Summand(theta, Operator(matrix, name, sign)))

@@ -31,6 +31,7 @@ Closure: TypeAlias = Callable[[Any, Any, Any, Any], ArrayLike]
 _ARGUMENTS = {
     **dict.fromkeys(("nonlinear", "derivative"), ("x", "mu")),
     **dict.fromkeys(("u", "source", "dirichlet", "fill"), ("t", "mu")),
+    "entries": ("mu", "i", "j"),
 }
 
 

@@ -15,12 +15,13 @@ from .._backend.members import put_along
 from .._backend.records import Record, static
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike, MaybeArray, Scalar
-from .._checks import as_array, as_count, as_indices, require_finite
+from .._checks import as_array, as_indices, require_finite, require_type
 from .affine import Linear, affine_sum
 from .callbacks import StateFunction, user_function
 from .dirichlet import Dirichlet, boundary_of, boundary_values
+from .elements import Elements, unassembled
 from .parameters import Names, Params, by_name, first_that_works, member_vector, of_member, readings
-from .parts import Nonlinear, Parts, Sources, Term, factor
+from .parts import Nonlinear, Parts, Sources, factor
 from .snapshots import Snapshots
 
 
@@ -34,8 +35,9 @@ class Model(Record):
     Args:
         linear: A, (m, m); or a list of terms to add up, each a matrix or a pair
             `(theta, matrix)` with a scalar function `theta(mu)` or `theta(mu, *, t)`.
-        nonlinear: A `Pointwise`, a `Stencil`, a `Quadratic`, a pair `(theta, Quadratic)`, a
-            `wdeim.jax.AutoSampled`, any `NonlinearTerm`; or a list of these to add up.
+        nonlinear: A `Pointwise`, a `Stencil`, `Elements`, a `Quadratic`, a pair
+            `(theta, Quadratic)`, a `wdeim.jax.AutoSampled`, any `NonlinearTerm`; or a list of these
+            to add up.
         mass: E, (m, m), or its diagonal (m,); or a sum as for `linear`, but without time. It may be
             singular. With it, the equations are tested with the modes V. Without it, they are
             tested with WV, which suits x′ = ….
@@ -104,6 +106,7 @@ class Model(Record):
         *,
         times: ArrayLike | None = None,
         term: int | None = None,
+        assembled: bool = True,
     ) -> Array:
         """f at each state snapshot, as (m, n): the input of `pod` for the interpolant.
 
@@ -114,6 +117,9 @@ class Model(Record):
             times: For a term that depends on time: one number, or (n,), or (T,).
             term: The position of one term in the list `nonlinear`. By default, the sum of all
                 that need an interpolant.
+            assembled: False gives the contributions to an `Elements` term one by one, in the order
+                of `cells.ravel()`. Their interpolant reads one element for each point. (If they
+                are exactly m, a row of zeros follows.)
 
         Examples:
             >>> model = wdeim.Model(nonlinear=wdeim.Pointwise(lambda x, mu: mu[0] * x**2))
@@ -122,7 +128,11 @@ class Model(Record):
         """
         snapshots = Snapshots.checked(states, "states", times)
         first = self._state(snapshots.groups[0, :, 0])
-        parts = [x.on_all_rows(first) for x in self._chosen(term)]
+        parts = [x.on_all_rows(first) for x in self._parts.chosen(term)]
+        if not assembled:
+            elements = self._parts.one_sampled(term)
+            require_type(elements, "with assembled=False, the term", Elements, "wdeim.Elements")
+            parts = [functools.partial(unassembled, elements)]
 
         def evaluated(mu: Array | None, names: Names | None) -> Array:
             members = snapshots.each(mu, names)
@@ -228,7 +238,7 @@ class Model(Record):
             0.0
         """
         x = self._state(x)
-        mu, size, terms = of_member(*member_vector(mu, x)), x.shape[0], self._chosen(term)
+        mu, size, terms = of_member(*member_vector(mu, x)), x.shape[0], self._parts.chosen(term)
         if full is None:
             expected = np.sum([to_host(one.on_all_rows(x)(t, x, mu)) for one in terms], axis=0)
         else:
@@ -253,18 +263,6 @@ class Model(Record):
                 "term does not declare, or a boundary or coefficient is treated differently"
             )
         return float(errors[worst])
-
-    def _chosen(self, position: int | None) -> list[Term]:
-        terms = self._parts.terms
-        if not terms:
-            raise ValueError("the model has no nonlinear term; give Model one as nonlinear=")
-        if position is None:
-            return [term for term in terms if term.is_sampled] or list(terms)
-        if as_count(position, "term", least=0) >= len(terms):
-            raise ValueError(
-                f"term is {position}, but the terms are numbered 0 to {len(terms) - 1}"
-            )
-        return [terms[position]]
 
     def _state(self, x: ArrayLike) -> Array:
         x = as_array(x, "x")

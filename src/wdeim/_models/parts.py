@@ -12,17 +12,18 @@ from .._backend.arrays import copied, host_sparse, is_sparse, like, to_host
 from .._backend.callbacks import as_result
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
-from .._backend.types import Array, Scalar, Shaped
-from .._checks import as_matrix, require_finite
+from .._backend.types import Array, HostArray, Scalar, Shaped
+from .._checks import as_count, as_matrix, require_finite
 from .affine import Summand, affine_sum, as_pair, summands
 from .callbacks import Input, Theta, UserFunction, user_function
 from .dirichlet import Condition, conditions
+from .elements import Elements, mesh_of, on_elements
 from .quadratic import Quadratic, pairwise
 from .sampled import editable
 from .terms import NonlinearTerm, PlacedTerm, Pointwise, Source, Stencil, sample_term
 
 Sources: TypeAlias = Shaped | Source | Sequence["Sources | Input | complex"]
-Nonlinear: TypeAlias = NonlinearTerm | Quadratic | Sequence["Nonlinear | Theta"]
+Nonlinear: TypeAlias = NonlinearTerm | Elements | Quadratic | Sequence["Nonlinear | Theta"]
 
 
 class Term(NamedTuple):
@@ -42,7 +43,7 @@ class Term(NamedTuple):
         term, theta, name = self.term, self.theta, "nonlinear" + self.suffix
         if isinstance(term, Quadratic):
             return lambda t, x, mu: factor(theta, t, mu, x) * pairwise(term, x, x[:, None])[:, 0]
-        if isinstance(term, PlacedTerm):
+        if isinstance(term, PlacedTerm | Elements):
             return lambda t, x, mu: as_result(term(copied(x), editable(mu), t=t), x)
         if callable(term) and not isinstance(term, Pointwise | Stencil):
             whole = user_function(term, name)
@@ -52,10 +53,14 @@ class Term(NamedTuple):
         inputs = like(to_host(inputs), reference)
         return lambda t, x, mu: as_result(sampled(take_rows(x, inputs), mu, t=t), x)
 
-    def on_rows(self, rows: Array, t: Scalar | None, x: Array, mu: Any) -> Array:
+    def on_rows(self, rows: HostArray, t: Scalar | None, x: Array, mu: Any) -> Array:
         """f[rows], computed as a reduced model would."""
         if not self.is_sampled:
             return take_rows(self.on_all_rows(x)(t, x, mu), rows)
+        if isinstance(self.term, Elements):
+            elements, sums = mesh_of(self.term).behind(rows)
+            read, local = on_elements(self.term, elements)
+            return sums @ to_host(local(take_rows(x, read), mu, t=t))
         inputs, sampled = sample_term(self.term, rows, x.shape[0])
         return sampled(take_rows(x, to_host(inputs)), mu, t=t)
 
@@ -124,6 +129,26 @@ class Parts(Record):
             condition.rows_among(sizes[0][1])
         return sizes[0][1] if sizes else None
 
+    def chosen(self, position: int | None) -> list[Term]:
+        """The term at this position, or else those that are sampled."""
+        if not self.terms:
+            raise ValueError("the model has no nonlinear term; give Model one as nonlinear=")
+        if position is None:
+            return [term for term in self.terms if term.is_sampled] or list(self.terms)
+        if as_count(position, "term", least=0) >= len(self.terms):
+            raise ValueError(
+                f"term is {position}, but the terms are numbered 0 to {len(self.terms) - 1}"
+            )
+        return [self.terms[position]]
+
+    def one_sampled(self, position: int | None) -> Any:
+        first, *others = self.chosen(position)
+        if others or not first.is_sampled:
+            raise ValueError(
+                "this works on one term that is not a Quadratic; name its position with term="
+            )
+        return first.term
+
     def functions(self) -> dict[str, object]:
         """What `load` needs, by name."""
         pairs = (*self.linear, *self.mass, *self.output, *(self.damping or ()), *self.inputs)
@@ -159,14 +184,15 @@ def _terms(nonlinear: Any) -> tuple[Term, ...]:
         if not _is_term(item):
             raise TypeError(
                 "nonlinear must say which entries each row needs; wrap the function in "
-                "wdeim.Pointwise, wdeim.Stencil, wdeim.Quadratic or wdeim.jax.AutoSampled"
+                "wdeim.Pointwise, wdeim.Stencil, wdeim.Elements, wdeim.Quadratic or "
+                "wdeim.jax.AutoSampled"
             )
         terms.append(Term(item, theta, suffix))
     return tuple(terms)
 
 
 def _is_term(item: object) -> bool:
-    return isinstance(item, NonlinearTerm | Quadratic)
+    return isinstance(item, NonlinearTerm | Elements | Quadratic)
 
 
 def _has_factor(item: Any) -> bool:

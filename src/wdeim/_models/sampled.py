@@ -102,6 +102,41 @@ class SampledStencil(SampledTerm):
         return xp.where(like(self.present, x)[..., None] > 0, x, fill)
 
 
+class SampledElements(SampledStencil):
+    """The sampled form of `Elements`. It gives `width` blocks of p values."""
+
+    def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+        values = super().evaluate(t, x, mu, call)
+        self._require_shape(self.function, values.shape[:-1], x, 1)
+        return namespace(x).reshape(values, (x.shape[0], -1))
+
+    def slopes(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+        """(w, w, p, B), first along the unknowns."""
+        assert self.derivative is not None
+        xp, slopes = (
+            namespace(x),
+            self.derivative.evaluate(call, t, self._arguments(t, x, mu, call), x),
+        )
+        self._require_shape(self.derivative, slopes.shape[:-1], x, 2)
+        slopes = slopes if self.present is None else slopes * self.present[..., None]
+        return xp.broadcast_to(xp.moveaxis(slopes, 1, 0), (*slopes.shape[:-1], x.shape[1]))
+
+    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
+        values = as_result(super().__call__(x, mu, t=t), x)
+        self._require_shape(self.function, values.shape, x, 1)
+        return namespace(x).reshape(values, (-1,))
+
+    def _require_shape(
+        self, function: UserFunction, found: tuple[int, ...], x: Array, axes: int
+    ) -> None:
+        expected = (*[self.width] * axes, x.shape[0] // self.width)
+        if tuple(found) != expected:
+            raise ValueError(
+                f"{function.name} returned shape {tuple(found)}, but must return {expected} for "
+                f"{expected[-1]} elements of {self.width} unknowns; the elements come last"
+            )
+
+
 class SampledFunction(SampledTerm):
     """The sampled form of a user's own term. `rows` lets a loaded model restrict it again."""
 

@@ -23,7 +23,7 @@ from .._backend.entrance import entrance
 from .._backend.records import Record, arrays_in, static
 from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
-from .._backend.types import Array, ArrayLike, Scalar, Sparse
+from .._backend.types import Array, ArrayLike, HostArray, Scalar, Sparse
 from .._checks import as_array, as_indices, as_number, require_finite
 from .callbacks import Input, RowFunction, StateFunction, UserFunction, user_function
 from .sampled import SampledFunction, SampledStencil, editable
@@ -268,8 +268,15 @@ def example_of(term: object) -> Array | None:
 
 def sampled_rows(coefficients: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:
     """Some rows of each coefficient array, with the rows along the last axis."""
-    taken = (take_rows(c, rows) for c in coefficients)
-    return tuple(c if c.ndim == 1 else c.T for c in taken)
+    return tuple(_rows_last(c, rows) for c in coefficients)
+
+
+def _rows_last(array: Array, rows: Array) -> Array:
+    if array.ndim == 1:
+        return take_rows(array, rows)
+    xp = namespace(array)
+    taken = take_rows(xp.reshape(array, (array.shape[0], -1)), rows).T
+    return namespace(taken).reshape(taken, (*array.shape[1:], -1))
 
 
 def sample_term(
@@ -278,18 +285,23 @@ def sample_term(
     """Restrict a nonlinear term, and check what a user's own one returns."""
     if isinstance(term, Pointwise | Stencil):
         return term.restrict(rows)
-    if is_traced(rows):
-        raise TypeError(
-            "this nonlinear term needs concrete rows; choose them outside jax.jit and pass them "
-            "as deim(basis, indices=rows), or use Pointwise or Stencil"
-        )
-    inputs, function = term.restrict(np.array(rows))
+    rows = require_concrete(rows)
+    inputs, function = term.restrict(rows.copy())
     inputs = as_indices(inputs, "the inputs that restrict returned", size or np.iinfo(np.int64).max)
     if isinstance(function, SampledStencil):
         return inputs, function
     return inputs, SampledFunction(
         user_function(function, "nonlinear"), *(tuple(x.tolist()) for x in (rows, inputs))
     )
+
+
+def require_concrete(rows: Array) -> HostArray:
+    if is_traced(rows):
+        raise TypeError(
+            "this nonlinear term needs concrete rows; choose them outside jax.jit and pass them "
+            "as deim(basis, indices=rows), or use Pointwise or Stencil"
+        )
+    return to_host(rows)
 
 
 def source_function(source: Source) -> UserFunction:

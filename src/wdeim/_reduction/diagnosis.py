@@ -7,13 +7,15 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from .._backend.arrays import common, eps, is_traced, to_host
+from .._backend.arrays import common, eps, is_traced, namespace, to_host
 from .._backend.autodiff import constant
 from .._backend.linalg import squared_lengths
 from .._backend.rows import inner, rows_of, scale_rows, take_rows, times
 from .._backend.types import Array, HostArray, MaybeArray
 from .._checks import warn
+from .._models.elements import Elements, mesh_of
 from .._models.parts import Parts
+from .._models.terms import Stencil
 from .._pod.basis import basis_form
 from .algebra import as_known, product, total
 from .mass import lies_in
@@ -133,6 +135,33 @@ def warn_if_unstable(full: Parts, project: Projector, linear: Pieces, mass: Piec
             "while the weight is another norm than the mass; pass projection='energy' to reduce, "
             "which keeps it stable"
         )
+
+
+def warn_if_blind(full: Parts, trial: Trial, read: HostArray) -> None:
+    """What enters at a few rows is lost if the residual is `read` at none of them."""
+    entrances: list[tuple[str, Any]] = [
+        ("source", as_known(namespace(x).sum(abs(x), axis=1))) for _, x in full.inputs
+    ]
+    given = (1 - trial.free) * np.random.default_rng(0).uniform(1, 2, trial.free.size)
+    near: list[Any] = [as_known(x @ given[:, None]) for _, x in (*full.linear, *full.mass)]
+    for term, *_ in full.terms:
+        if isinstance(term, Elements):
+            cells = mesh_of(term).cells
+            touched = cells[((cells >= 0) & (given[cells] > 0)).any(axis=1)]
+            near.append(np.isin(np.arange(given.size), touched))
+        elif isinstance(term, Stencil) and (neighbors := as_known(term.neighbors)) is not None:
+            near.append(((neighbors >= 0) & (given[neighbors] > 0)).any(axis=1))
+            entrances += [("the stencil's fill", (neighbors < 0).any(axis=1))] * (term.fill != 0)
+    # Coefficients that are tied to the boundary values feel them anyway.
+    if trial.values and trial.count == trial.states.rank and all(x is not None for x in near):
+        entrances.append(("dirichlet", sum(np.ravel(x) != 0 for x in near)))
+    for name, effect in entrances:
+        rows: Any = [] if effect is None else np.flatnonzero(trial.free * effect)
+        if len(rows) and not np.isin(rows, read).any():
+            warn(
+                f"{name} acts on {len(rows)} rows, none of which the interpolant reads, so the "
+                f"reduced model does not feel it; give deim one of them, as include=[{rows[0]}]"
+            )
 
 
 def _grows(linear: Pieces, mass: Pieces, count: int, sign: int) -> bool:

@@ -14,15 +14,15 @@ _RESOLVED = 100
 
 
 def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Array) -> Array:
-    """(w, p, B): how `function(x)`, (p, B), changes with each x[j] of a real x (w, p or 1, B).
+    """(w, ..., B): how `function(x)` changes with each x[j] of a real x, which broadcasts to that.
 
     The step follows a member's largest unknown, or `typical` (1 if that is 0), so that it is not
     lost in rounding. That can be too long for a much smaller unknown, which then gets its own.
     """
-    xp, precision = namespace(x), eps(x)
+    xp, precision, own_axes = namespace(x), eps(x), tuple(range(x.ndim - 1))
     # The share of its size by which a small unknown moves, and the error that a slope may have.
     share = precision ** (1 / 3)
-    values, largest = function(copied(x)), xp.max(xp.abs(x), axis=(0, 1))
+    values, largest = function(copied(x)), xp.max(xp.abs(x), axis=own_axes)
     size = xp.maximum(largest, xp.where(typical > 0, typical, 1.0))
     long, usual = xp.broadcast_to(precision**0.5 * size, x.shape), precision**0.5 * largest
     own = (x != 0) & (share * xp.abs(x) < usual)
@@ -47,4 +47,4 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
         doubtful = minor & curved & ~(xp.abs(coarse) <= xp.abs(fine))
         return xp.where((better & resolved) | doubtful, fine, coarse)
 
-    return when_any(xp.any(minor, axis=(0, 1)), refined, coarse, wait=False)
+    return when_any(xp.any(minor, axis=own_axes), refined, coarse, wait=False)

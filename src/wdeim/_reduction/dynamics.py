@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import copied, is_complex, like, namespace
+from .._backend.arrays import copied, filled, is_complex, like, namespace
 from .._backend.callbacks import Caller, Role
-from .._backend.linalg import accumulate, times_each
+from .._backend.linalg import accumulate, real, times_each
 from .._backend.members import take_along, take_members
 from .._backend.types import Array, MaybeArray, Scalar
 from .._models.callbacks import UserFunction, scalar_values
@@ -50,13 +50,17 @@ class Dynamics:
             self.dynamic = like(
                 1.0 * (np.arange(size)[:, None] < size - model._algebraic), model.linear
             )
-        self.mass = None if model._mass is None else model._mass.total(call, 0.0, mu)
+        self.mass: MaybeArray = None if model._mass is None else model._mass.total(call, 0.0, mu)
         self._terms = [BoundTerm(x, model.lift, model._scale, exact) for x in model._terms]
         self._product, self._has_linear = model._products()
         self._moves = self.varies or model._boundary_moves
         thetas = tuple(None if f.timed else self._theta(f, 0.0) for f in model._thetas)
         u = None if model._boundary_moves else self._boundary_values(0.0)
         self._lasting = _Instant(thetas, u, None if self._moves else self._constant(thetas, u))
+
+    @property
+    def tall_mass(self) -> MaybeArray:
+        return self.mass[:, :, : self.model.linear.shape[1]] if self.model._least_squares else None
 
     def select(self, members: Array) -> Dynamics:
         part = copy.copy(self)
@@ -90,6 +94,14 @@ class Dynamics:
     def sources(self, t: Scalar) -> MaybeArray:
         return self._sources(t, self._at(t))
 
+    def given_momentum(self, t: Scalar) -> MaybeArray:
+        if not self.model._boundary_moves:
+            return None
+        u, mass = self.boundary_values(t), self.mass[:, :, self.model.linear.shape[1] :]
+        return times_each(
+            mass, self.xp.broadcast_to(u, (u.shape[0], max(u.shape[1], mass.shape[0])))
+        )
+
     def matrices(self, t: Scalar) -> Array:
         return self._affine_sum(t, lambda x: x)
 
@@ -98,7 +110,7 @@ class Dynamics:
 
     def term_sizes(self, t: Scalar, a: Array) -> Array:
         xp, at = self.xp, self._setting(t)
-        total = xp.zeros_like(xp.abs(a))
+        total = filled((self.model.linear.shape[0], a.shape[1]), 0.0, real(a))
         for term in self._terms:
             total = total + xp.abs(term.lift) @ xp.abs(term.samples(at, a))
         for part in (self._closure(at, a), self.sources(t)):

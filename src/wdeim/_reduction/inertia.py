@@ -29,6 +29,8 @@ class _Inverse(NamedTuple):
 class Inertial:
     """M z′ + N u′ = F(z) as y′ = M⁻¹F(y − M⁻¹N u), which needs no derivative of u."""
 
+    tall_mass = None
+
     def __init__(self, inner: Dynamics) -> None:
         self._inner, xp = inner, inner.xp
         self.is_linear, self.varies, self.dynamic = inner.is_linear, inner.varies, inner.dynamic
@@ -60,6 +62,9 @@ class Inertial:
         shift = self._shift(t)
         linear = None if shift is None else _times(self._inner.matrices(t), shift)
         return self._solved(add(self._inner.sources(t), linear))
+
+    def given_momentum(self, t: Scalar) -> None:
+        return None
 
     def matrices(self, t: Scalar) -> Array:
         return self._inverse.mass @ self._inner.matrices(t)
@@ -112,7 +117,8 @@ class Binder(NamedTuple):
         self, model: ReducedSystem, mu: Array | None, call: Caller, exact: bool = False
     ) -> Problem:
         dynamics = Dynamics(model, mu, by_name(call, self.names), exact)
-        return dynamics if self.steady or dynamics.mass is None else Inertial(dynamics)
+        as_it_is = self.steady or dynamics.mass is None or model._least_squares
+        return dynamics if as_it_is else Inertial(dynamics)
 
 
 def _times(matrices: Array, x: Array) -> Array:

@@ -24,7 +24,7 @@ from .trial import Trial
 
 
 class Layout(NamedTuple):
-    """The system has N unknowns z and equations, and w = [z; u; 1]."""
+    """The system has `size` unknowns z and N equations, and w = [z; u; 1]."""
 
     # From the n tested equations, (N, n); and from w to the tall columns of the trial fields.
     rows: Array
@@ -35,6 +35,10 @@ class Layout(NamedTuple):
     mass: Pieces
     coordinates: Coordinates
     algebraic: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.enter.shape[0]
 
     def combined(self, rows: Array) -> Layout:
         """With the equations `rows` @ the present ones."""
@@ -57,7 +61,7 @@ def arrange(full: Parts, project: Projector, massless: HostArray | None) -> tupl
     if not full.mass and full.damping is None and trial.boundary is None:
         return layout, Mass()
     terms = full.mass or ((None, None),)
-    layout = layout._replace(mass=_on_rates(terms, project))
+    layout = layout._replace(mass=on_rates(terms, project))
     kind = classify(terms, layout.mass, project, massless)
     if full.damping is not None:
         layout = _doubled(layout, full, project)
@@ -68,7 +72,7 @@ def arrange(full: Parts, project: Projector, massless: HostArray | None) -> tupl
     return _inverted(layout, trial) if foldable else layout, kind
 
 
-def _on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -> Pieces:
+def on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -> Pieces:
     trial, pieces = project.trial, []
     for theta, matrix in terms:
         parts = [product(project.applied(matrix, trial.blocks()), trial.change[:, :-1])]
@@ -90,7 +94,7 @@ def _doubled(layout: Layout, full: Parts, project: Projector) -> Layout:
         rates = [fitted(scipy.linalg.block_diag(*pair)) for pair in zip(rates, start, strict=True)]
     velocity = state[1][:count, :]
     mass = [(theta, product(bottom, x, rates[1])) for theta, x in layout.mass]
-    damping = _on_rates(full.damping or (), project)
+    damping = on_rates(full.damping or (), project)
     if trial.is_coupled:
         if timed := [theta.name for theta, _ in damping if theta is not None and theta.timed]:
             raise ValueError(

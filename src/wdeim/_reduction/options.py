@@ -16,6 +16,7 @@ from .._solvers.plan import CONTROLLED_METHODS, FIXED_METHODS, NEWTON_METHODS
 from .system import ReducedSystem
 
 MAX_STEPS = 10_000
+_IMPLICIT = ("implicit_euler", "sdirk2", "midpoint")
 _L_STABLE = ("implicit_euler", "sdirk2", "esdirk5")
 # Below this many eps, the error estimate is made of rounding errors.
 _FINEST_RTOL = 4
@@ -23,10 +24,18 @@ _FINEST_RTOL = 4
 _COARSE_TIMES = 1e-4
 
 
-def suited_method(method: str | None, rtol: float | None, order: int, algebraic: bool) -> str:
+def suited_method(method: str | None, rtol: float | None, model: ReducedSystem) -> str:
     """The given method if it suits the kind of model, or else the default for that kind."""
-    if not algebraic:
-        default = "auto" if rtol is not None else "rk4" if order == 1 else "midpoint"
+    if model._least_squares:
+        if rtol is not None or method not in (None, *_IMPLICIT):
+            raise ValueError(
+                "projection='lspg' minimizes the residual of an implicit step, so its result "
+                "depends on the step and has no error control; leave rtol out, and take the full "
+                f"model's steps, with substeps= and one of {', '.join(map(repr, _IMPLICIT))}"
+            )
+        return method or _IMPLICIT[0]
+    if not model._algebraic:
+        default = "auto" if rtol is not None else "rk4" if model._order == 1 else "midpoint"
         return default if method is None else method
     if method is None or (method == "auto" and rtol is not None):
         return "sdirk2" if rtol is None else "esdirk5"

@@ -18,16 +18,18 @@ from .._models.model import Model, parts_of
 from .._models.parts import Parts
 from .._models.quadratic import ProjectedQuadratic
 from .._models.sampled import Forcing, SampledTerm
-from .._models.terms import example_of, sample_term, sampled_rows, source_function
+from .._models.terms import example_of, sampled_rows, source_function
 from .._pod.basis import Basis, basis_form
 from .._weights.weight import column_norms
 from .algebra import as_known, product, side_by_side, stacked, total
 from .diagnosis import Flaw, broken_inf_sup, replaced_rows, warn_if_unstable
-from .interpolants import Interpolants, matched
+from .interpolants import Interpolants, Rule, matched
 from .layout import Layout, arrange
-from .mass import massless_rows
+from .mass import Mass, massless_rows
 from .projector import Pieces, Projection, Projector
 from .reduced import ReducedModel
+from .residual import least_squares_system
+from .sampling import sample
 from .system import AffineSum
 from .terms import ReducedTerm
 from .trial import Trial
@@ -48,13 +50,16 @@ def reduce(
         model: The full model, of first or second order.
         states: The basis V of the state.
         interpolant: For the nonlinear terms, of any variant and with any number of points: one for
-            their sum, or a list with one for each. A `Quadratic` needs none. Without any, all m
-            rows are evaluated: the plain Galerkin model, which is useful as a reference.
+            their sum, or a list with one for each. A `Quadratic` needs none, and the result of
+            `ecsw` can stand in for one. Without any, all m rows are evaluated: the plain Galerkin
+            model, which is useful as a reference.
         source_interpolant: Likewise, for the model's `Source`.
         projection: "galerkin" gives VᴴEV a′ = Vᴴ(…) for a model with a mass, and a′ = VᴴW(…) for
             one without. "energy" gives a′ = VᴴWE⁻¹(…), which keeps a model stable whose energy
             xᴴWx does not grow. The two differ only if there is a mass other than W. A sparse mass
-            is then factored on the host.
+            is then factored on the host. "lspg" makes the residual of each implicit step or steady
+            state least, which suits shocks. `interpolant` is then that of the residual, and its
+            weight gives the norm; it serves all terms and the `Source`. A linear model needs none.
 
     Examples:
         >>> x = np.linspace(0, 1, 200)[:, None] ** np.arange(4)
@@ -69,11 +74,16 @@ def reduce(
     full, size = parts_of(model), states.modes.shape[0]
     if full.common_size() not in (None, size):
         raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")
-    interpolants = matched(full, size, interpolant, source_interpolant)
-    trial, massless = Trial(full, states), massless_rows(full, size)
-    project = Projector.of(full, trial, projection)
-    flaws = replaced_rows(full, trial, massless) + broken_inf_sup(full, project, massless)
-    layout, mass = arrange(full, project, massless)
+    least_squares, massless = projection == "lspg", massless_rows(full, size)
+    interpolants = matched(full, size, interpolant, source_interpolant, least_squares)
+    trial = Trial(full, states)
+    flaws = replaced_rows(full, trial, massless)
+    if least_squares:
+        (project, layout), mass = least_squares_system(full, trial, interpolant), Mass()
+    else:
+        project = Projector.of(full, trial, projection)
+        flaws += broken_inf_sup(full, project, massless)
+        layout, mass = arrange(full, project, massless)
     linear = [(f, product(layout.rows, x, layout.columns)) for f, x in project.pieces(full.linear)]
     if mass.is_singular:
         flaws += _singular(full, layout, linear)
@@ -97,6 +107,7 @@ def reduce(
         _scale=_typical_size(states),
         _algebraic=layout.algebraic,
         _order=1 if full.damping is None else 2,
+        _least_squares=least_squares,
         _flaws=tuple(flaws),
     )
     return beside_terms(rom, [term.term for term in full.terms])
@@ -131,10 +142,10 @@ def _affine_sum(pieces: Pieces) -> AffineSum | None:
 
 
 def _linear_parts(pieces: Pieces, offsets: list[Array], layout: Layout, trial: Trial) -> Any:
-    size, width = layout.rows.shape[0], layout.columns.shape[1]
+    shape = layout.rows.shape[0], layout.columns.shape[1]
     has_constant = any(theta is None for theta, _ in pieces)
-    pieces = _gathered([(None, like(np.zeros((size, width)), trial.reference)), *pieces])
-    matrices, boundary, shifts = _columns(stacked([x for _, x in pieces]), size, trial)
+    pieces = _gathered([(None, like(np.zeros(shape), trial.reference)), *pieces])
+    matrices, boundary, shifts = _columns(stacked([x for _, x in pieces]), layout.size, trial)
     varies = len(pieces) > 1
     offsets = [product(layout.rows, x[:, None])[:, 0] for x in offsets]
     offsets += [shifts[0, :]] if shifts is not None and has_constant else []
@@ -156,11 +167,10 @@ def _output_parts(full: Parts, layout: Layout, trial: Trial) -> Any:
         for theta, matrix in full.output
     ]
     (_, fixed), *varying = _gathered([(None, 0 * pieces[0][1]), *pieces])
-    size = layout.rows.shape[0]
-    output, _, offset = _columns(fixed, size, trial)
+    output, _, offset = _columns(fixed, layout.size, trial)
     if trial.values:
         on_values = np.zeros(fixed.shape[1])
-        on_values[size:-1] = 1
+        on_values[layout.size : -1] = 1
         varying.append((None, fixed * like(on_values, fixed)))
     return {"output": output, "_output_offset": offset, "_outputs": _affine_sum(varying)}
 
@@ -169,23 +179,19 @@ def _nonlinear_parts(
     full: Parts,
     project: Projector,
     layout: Layout,
-    interpolants: list[Interpolant | None],
+    interpolants: list[Rule | None],
     shared: bool,
 ) -> tuple[tuple[ReducedTerm, ...], MaybeArray, list[Array]]:
     """The terms, their lift, and the constants that centred interpolants add."""
-    trial, size, start = project.trial, layout.rows.shape[0], 0
+    trial, size, start = project.trial, layout.size, 0
     terms: list[ReducedTerm] = []
     lifts, offsets = [], []
     for term, interpolant in zip(full.terms, interpolants, strict=True):
         sampled: SampledTerm
         if term.is_sampled:
-            rows, lift, shift = project.interpolated(interpolant)
-            inputs, sampled = sample_term(term.term, rows, trial.free.size)
-            sampled, gather = (
-                sampled.numbered(term.suffix),
-                product(trial.rows(inputs), layout.columns),
-            )
-            lift = product(layout.rows, lift)
+            inputs, sampled, lift, shift = sample(term.term, project, interpolant)
+            sampled, lift = sampled.numbered(term.suffix), product(layout.rows, lift)
+            gather = product(trial.rows(inputs), layout.columns)
             # An interpolant of the sum of the terms has its mean once.
             offsets += (
                 [] if shared and any(x.is_sampled for x in full.terms[: len(terms)]) else shift

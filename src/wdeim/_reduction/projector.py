@@ -10,6 +10,7 @@ import numpy as np
 from .._backend.arrays import known, leader, like, namespace
 from .._backend.linalg import conj
 from .._backend.rows import inner, rows_of, scale_rows, take_rows
+from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray
 from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
 from .._models.affine import Summand
@@ -21,7 +22,7 @@ from .._pod.basis import basis_form
 from .algebra import side_by_side, stacked
 from .trial import Trial
 
-Projection: TypeAlias = Literal["galerkin", "energy"]
+Projection: TypeAlias = Literal["galerkin", "energy", "lspg"]
 # Small matrices with their factors. A theta of None is 1.
 Pieces: TypeAlias = list[tuple[UserFunction | None, Array]]
 
@@ -29,8 +30,9 @@ Pieces: TypeAlias = list[tuple[UserFunction | None, Array]]
 class Projector:
     """Takes terms of the full equations to the n tested ones."""
 
-    def __init__(self, trial: Trial, tests: Array) -> None:
-        self.trial, self.tests = trial, tests
+    def __init__(self, trial: Trial, tests: Array, support: Array | None = None) -> None:
+        """The tests vanish outside of the rows `support`, if these are given."""
+        self.trial, self.tests, self.support = trial, tests, support
 
     @classmethod
     def of(cls, full: Parts, trial: Trial, projection: Projection) -> Projector:
@@ -53,21 +55,28 @@ class Projector:
         """On the tall columns of the trial fields."""
         return [(theta, self.applied(matrix, self.trial.blocks())) for theta, matrix in terms]
 
-    def interpolated(self, interpolant: Interpolant | None) -> tuple[Array, Array, list[Array]]:
+    def on_rows(self, rows: Array) -> Array:
+        """The map from these rows of a term, (n, p)."""
+        return conj(take_rows(self.tests, rows)).T
+
+    def interpolated(
+        self, interpolant: Interpolant | None, assembly: SparseMatrix | None = None
+    ) -> tuple[Array, Array, list[Array]]:
         """The rows to sample, the map from the samples, and what the basis's mean adds."""
         if interpolant is None:
-            every = np.arange(self.tests.shape[0])
-            return every, conj(take_rows(self.tests, every)).T, []
+            rows = np.arange(self.tests.shape[0]) if self.support is None else self.support
+            return rows, self.on_rows(rows), []
+
+        def tested(columns: Array) -> Array:
+            return self(columns if assembly is None else rows_of(columns).sparse_times(assembly))
+
         (rows, solver), mean = functionals_of(interpolant), interpolant.basis.mean
-        projected = self(interpolant.basis.modes)
+        projected = tested(interpolant.basis.modes)
         lift = projected @ like(solver, projected)
         if mean is None:
             return rows, lift, []
-        return (
-            rows,
-            lift,
-            [self(mean[:, None])[:, 0] - lift @ like(sampled_mean(interpolant), lift)],
-        )
+        shift = tested(mean[:, None])[:, 0] - lift @ like(sampled_mean(interpolant), lift)
+        return rows, lift, [shift]
 
     def quadratic(self, term: Quadratic) -> Array:
         """The symmetric tensor (n, d, d) on the tall columns."""

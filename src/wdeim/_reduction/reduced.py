@@ -50,7 +50,8 @@ class ReducedModel(ReducedSystem, Movable):
     It is a JAX pytree with floating-point leaves only. Parts that the model lacks are None. A mass
     that is constant and well conditioned has been inverted into the operators. These act on the
     unknowns that are solved for: the k coefficients, but twice as many in a model of second
-    order, fewer where `dirichlet` ties some, and with algebraic ones last.
+    order, fewer where `dirichlet` ties some, and with algebraic ones last. In a least-squares model
+    they have a row for each mode of the residual.
 
     Attributes:
         linear: (k, k), the part of A that does not depend on the parameters.
@@ -75,17 +76,16 @@ class ReducedModel(ReducedSystem, Movable):
             >>> wdeim.reduce(wdeim.Model(), wdeim.Basis(np.eye(3, 2))).rank
             2
         """
-        return (self.linear if self._coordinates is None else self._coordinates.leave).shape[
-            0
-        ] // self._order
+        columns = self.linear if self._coordinates is None else self._coordinates.leave.T
+        return columns.shape[1] // self._order
 
     def rhs(self, t: Scalar, a: ArrayLike, mu: Params | None = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
 
         It fits `solve_ivp(rom.rhs, ..., args=(mu,))` and `diffrax.ODETerm(rom.rhs)`. For that,
         a model on CuPy answers a NumPy state with a NumPy array. In a model of second order, a
-        holds the k positions and then the k velocities. Models with algebraic unknowns or with
-        Dirichlet values that depend on time have no such function.
+        holds the k positions and then the k velocities. Models with algebraic unknowns, with
+        Dirichlet values that depend on time, or by least squares have no such function.
 
         Examples:
             >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -146,7 +146,8 @@ class ReducedModel(ReducedSystem, Movable):
                 "semi_implicit" (order 2, implicit in A only); "sdirk2" (order 2, L-stable);
                 "implicit_euler" (order 1, L-stable); or "midpoint" (order 2, implicit, without
                 damping; the default for a model of second order). Algebraic unknowns need an
-                L-stable method, and by default get "esdirk5" or "sdirk2".
+                L-stable method, and by default get "esdirk5" or "sdirk2". A least-squares model
+                takes fixed implicit steps, by default "implicit_euler".
             jumps: With rtol, further times at which an input jumps or has a narrow peak, (J,); or
                 for each member its own, (B, J). Steps end there.
             max_steps: With rtol, the most steps that a member may try; by default 10,000.
@@ -170,7 +171,7 @@ class ReducedModel(ReducedSystem, Movable):
         newton = options.checked_newton(newton_tolerance, newton_iterations)
         substeps = as_count(substeps, "substeps")
         self._check_flaws("transient")
-        chosen = options.suited_method(method, rtol, self._order, self._algebraic > 0)
+        chosen = options.suited_method(method, rtol, self)
         options.check_method(
             chosen, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
         )
@@ -314,11 +315,13 @@ class ReducedModel(ReducedSystem, Movable):
     @entrance
     def _general_rhs(self, t: Any, a: Any, params: Any) -> Array:
         self._check_flaws("transient")
-        if self._algebraic or self._boundary_moves:
-            cause = (
-                "algebraic unknowns" if self._algebraic else "Dirichlet values that depend on time"
-            )
-            raise ValueError(f"a model with {cause} has no a′ for another integrator; use solve")
+        for cause, applies in (
+            ("algebraic unknowns", self._algebraic),
+            ("Dirichlet values that depend on time", self._boundary_moves),
+            ("projection='lspg'", self._least_squares),
+        ):
+            if applies:
+                raise ValueError(f"a model with {cause} has no a′ for other integrators; use solve")
         batched = as_array(a, "a", fit=self.linear).ndim == 2
         ways = readings(params, self.linear, members=None if batched else 0)
         result = first_that_works(functools.partial(self._rates, t, a), ways)

@@ -78,6 +78,8 @@ class ReducedSystem(Record):
     _algebraic: int = static()
     # If 2, a holds positions and then velocities.
     _order: int = static()
+    # Whether there may be more equations than unknowns, whose residual is to be least.
+    _least_squares: bool = static()
     # Pairs of a kind of `Flaw` and what to say about it.
     _flaws: tuple[tuple[str, str], ...] = static()
 

@@ -14,7 +14,7 @@ from .._backend.linalg import accumulate
 from .._backend.records import Record, static
 from .._backend.types import Array, MaybeArray, Scalar
 from .._models.quadratic import ProjectedQuadratic
-from .._models.sampled import SampledFunction, SampledStencil, SampledTerm
+from .._models.sampled import SampledElements, SampledFunction, SampledStencil, SampledTerm
 from .._solvers.system import as_real, from_real, real_matrices
 from .differences import difference_slopes
 
@@ -37,6 +37,8 @@ class ReducedTerm(Record):
         rows, (height, rank) = self.lift_in(lift).shape[1], self.gather.shape
         if isinstance(self.sampled, ProjectedQuadratic):
             return rows * height, rows * height
+        if isinstance(self.sampled, SampledElements):
+            return height, height * max(self.sampled.width, rank // 2)
         return height, rows * rank if isinstance(self.sampled, SampledFunction) else height
 
 
@@ -62,6 +64,8 @@ class BoundTerm:
 
     def jacobian(self, at: Setting, a: Array) -> Array:
         xp, sampled = namespace(a), self.term.sampled
+        if isinstance(sampled, SampledElements):
+            return self._element_jacobian(sampled, at, a)
         if isinstance(sampled, SampledStencil):
             return self._stencil_jacobian(sampled, at, a)
         if not isinstance(sampled, ProjectedQuadratic):
@@ -88,18 +92,41 @@ class BoundTerm:
             )
         return namespace(x).broadcast_to(values, shape)
 
-    def _stencil_jacobian(self, sampled: SampledStencil, at: Setting, a: Array) -> Array:
-        """Each row has one slope for each of its neighbours, however many modes there are."""
-        xp, lift, gather, x = namespace(a), self.lift, self.term.gather, self._inputs(at, a)
-        (rank, rows), batch = lift.shape, a.shape[1]
+    def _local_slopes(
+        self, sampled: SampledStencil, at: Setting, a: Array, shape: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        """The slopes (w, *shape, B) of values of this shape along each of their w inputs, however
+        many modes there are; and the map from the state to these inputs, (w, p, k)."""
+        xp, gather, x = namespace(a), self.term.gather, self._inputs(at, a)
         if sampled.derivative and not library_of(a).compiles:
-            slopes = xp.reshape(sampled.slopes(at.t, x, at.mu, at.call), (-1, rows, batch))
+            slopes = xp.reshape(sampled.slopes(at.t, x, at.mu, at.call), (-1, *shape, a.shape[1]))
             slopes = _finite(_along_both_parts(slopes, a, axis=0))
         else:
             typical = self._typical_size * xp.max(xp.abs(gather))
-            slopes = _slopes(functools.partial(self._values, at), x, rows, typical, self._exact)
+            slopes = _slopes(
+                lambda x: xp.reshape(self._values(at, x), (*shape, -1)),
+                x,
+                (*[1] * (len(shape) - 1), shape[-1]),
+                typical,
+                self._exact,
+            )
         gather = real_matrices(gather, a.dtype) if is_complex(a) else gather
-        gather = xp.reshape(gather, (-1, rows, gather.shape[1]))
+        return slopes, xp.reshape(gather, (-1, shape[-1], gather.shape[1]))
+
+    def _element_jacobian(self, sampled: SampledElements, at: Setting, a: Array) -> Array:
+        """One product for each element, and one for the sum; both serve the whole tile."""
+        xp, (rank, rows), batch = namespace(a), self.lift.shape, a.shape[1]
+        shape = sampled.width, rows // sampled.width
+        slopes, gather = self._local_slopes(sampled, at, a, shape)
+        slopes = xp.reshape(xp.permute_dims(slopes, (2, 1, 3, 0)), (shape[1], -1, slopes.shape[0]))
+        local = xp.reshape(slopes @ xp.moveaxis(gather, 1, 0), (rows, -1))
+        lift = xp.reshape(xp.reshape(self.lift, (rank, *shape)).mT, (rank, rows))
+        return xp.moveaxis(xp.reshape(lift @ local, (rank, batch, -1)), 1, 0)
+
+    def _stencil_jacobian(self, sampled: SampledStencil, at: Setting, a: Array) -> Array:
+        xp, lift, batch = namespace(a), self.lift, a.shape[1]
+        rank, rows = lift.shape
+        slopes, gather = self._local_slopes(sampled, at, a, (rows,))
         if batch < rank:
             return lift @ xp.sum(xp.permute_dims(slopes, (2, 0, 1))[..., None] * gather, axis=1)
         # The Jacobians of the tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
@@ -110,7 +137,7 @@ class BoundTerm:
 def dense_jacobian(
     function: Callable[[Array], Array], a: Array, typical_size: float, exact: bool
 ) -> Array:
-    slopes = _slopes(function, a, 1, filled(1, typical_size, as_real(a)), exact)
+    slopes = _slopes(function, a, (1,), filled(1, typical_size, as_real(a)), exact)
     return namespace(a).permute_dims(slopes, (2, 1, 0))
 
 
@@ -123,16 +150,20 @@ def _along_both_parts(slopes: Array, a: Array, axis: int) -> Array:
 
 
 def _slopes(
-    function: Callable[[Array], Array], x: Array, rows: int, typical: Array, exact: bool
+    function: Callable[[Array], Array],
+    x: Array,
+    block: tuple[int, ...],
+    typical: Array,
+    exact: bool,
 ) -> Array:
-    """(w, p, B): the slopes along each of the w blocks of `rows` rows in `as_real(x)`."""
+    """The slopes along each of the blocks of this shape that `as_real(x)` consists of."""
     xp, batch = namespace(x), x.shape[1]
 
     def of_blocks(blocks: Array) -> Array:
         values = function(from_real(xp.reshape(blocks, (-1, batch)), x.dtype))
-        return xp.broadcast_to(values, (values.shape[0], batch))
+        return xp.broadcast_to(values, (*values.shape[:-1], batch))
 
-    blocks = xp.reshape(as_real(x), (-1, rows, batch))
+    blocks = xp.reshape(as_real(x), (-1, *block, batch))
     return _finite(
         exact_slopes(of_blocks, blocks) if exact else difference_slopes(of_blocks, blocks, typical)
     )

@@ -14,6 +14,7 @@ from .._backend.types import Array, Count, MaybeArray, Scalar
 from .clock import Clock, Window, as_step, instant
 from .explicit import METHODS
 from .implicit import ImplicitStepper, first_memory
+from .least_squares import LeastSquaresStepper
 from .plan import Plan
 from .stability import FEWEST_STEPS, Suspicion, watched_steps
 from .status import Outcome, Status, flag
@@ -77,9 +78,10 @@ def solve(
 def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Stepper, Any]:
     tableau = _TABLEAUX[plan.method]
     memory = first_memory(tableau, system, a0)
+    kind = ImplicitStepper if system.tall_mass is None else LeastSquaresStepper
 
     def stepper(size: Scalar) -> Any:
-        step = ImplicitStepper(tableau, system, size, a0, plan.newton)
+        step = kind(tableau, system, size, a0, plan.newton)
         if smooth:
             return lambda window, t, a, _: (step.smoothly(window, t, a, abs(constant(a0)))[0], None)
         return step

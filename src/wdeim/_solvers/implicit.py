@@ -201,7 +201,7 @@ class ImplicitStepper:
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     status, zeros = filled(a.shape[1], 0, a), filled(a.shape, 0.0, a)
-    if _has_one_inverse(system):
+    if _has_one_inverse(system) or system.tall_mass is not None:
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
     return Memory(status, Kept.nothing(a), zeros, history, zeros[0, :], 0, zeros)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import implicit_root
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import repeat_while, update_where
-from .._backend.types import Array, Count, Scalar
+from .._backend.types import Array, Condition, Count, Scalar
 from .clock import Clock, instant
 from .equation import Equation, invert_shifted
+from .least_squares import Residual, minimize
 from .newton import Newton
 from .status import Outcome, Status, flag
 from .system import System, as_real, kept, real_view
@@ -34,13 +37,14 @@ def solve(
     """With `smooth`, the roots are differentiated implicitly, and the status is left out."""
     xp, dtype, t = namespace(guess), guess.dtype, instant(clock.times, 0)
     system, guess = real_view(system, guess), as_real(guess)
-    if system.is_linear:
+    if system.is_linear and system.tall_mass is None:
         z, status = _solve_linear(system, t, guess)
     elif smooth:
         status = None
-        z = implicit_root(
-            lambda z: system.rhs(t, z), guess, lambda z: _search(system, t, z, newton)[0]
-        )
+        vanishing: Callable[[Array], Array] = functools.partial(system.rhs, t)
+        if system.tall_mass is not None:
+            vanishing = Residual(_at_rest(system, t, guess)).gradient
+        z = implicit_root(vanishing, guess, lambda z: _search(system, t, z, newton)[0])
     else:
         z, status = _search(system, t, guess, newton)
     values = kept(system, z, keep_states, dtype)
@@ -56,16 +60,26 @@ def _solve_linear(system: System, t: Scalar, guess: Array) -> tuple[Array, Array
     return z, flag(status, ~xp.isfinite(largest_entries(z)), Status.NOT_FINITE)
 
 
+def _at_rest(system: System, t: Scalar, guess: Array) -> Equation:
+    return Equation(system, t, guess, 1.0, filled(guess.shape[1], 0.0, guess))
+
+
+def _solved(newton: Newton, equation: Equation, hurried: Condition) -> tuple[Array, Array]:
+    if equation.system.tall_mass is None:
+        return newton.solve(equation, equation.known, hurried=hurried)
+    return minimize(newton, Residual(equation), equation.known)
+
+
 def _search(system: System, t: Scalar, guess: Array, newton: Newton) -> tuple[Array, Array]:
     """Implicit Euler steps that grow as long as they succeed follow the model to its rest."""
     xp, batch = namespace(guess), guess.shape[1]
     if newton.iterations is not None:
-        return newton.solve(Equation(system, t, guess, 1.0, filled(batch, 0.0, guess)), guess)
+        return _solved(newton, _at_rest(system, t, guess), False)
 
     def attempt(count: Count, walk: _Walk, system: System) -> _Walk:
         steady = walk.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
         equation = Equation(system, t, walk.z, 1.0, xp.where(steady, 0.0, walk.inertia))
-        z, status = newton.solve(equation, walk.z, hurried=count > 0)
+        z, status = _solved(newton, equation, count > 0)
         solved = status == 0
         factor = xp.where(solved, 1 / _STEP_FACTOR, xp.full_like(walk.inertia, _STEP_FACTOR))
         # If all fails, the cause is that of the first attempt.

@@ -27,19 +27,27 @@ class System(Protocol):
         """The diagonal of D, (k, 1), which is 0 for an algebraic unknown; None if all are 1."""
 
     @property
+    def tall_mass(self) -> MaybeArray:
+        """Usually None. Else it is M (B, n, k) in M a′ + g(t)′ = A a + f + b, which has n rows
+        and is solved by least squares."""
+
+    @property
     def typical_size(self) -> float:
         """The size of a typical state; 0 if it is not known."""
 
     def select(self, members: Array) -> Self: ...
 
     def rhs(self, t: Scalar, a: Array) -> Array:
-        """a′, as a new array of the shape and type of a."""
+        """The right side, as a new array of the type of a."""
 
     def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
         """f, or None."""
 
     def sources(self, t: Scalar) -> MaybeArray:
         """b, or None."""
+
+    def given_momentum(self, t: Scalar) -> MaybeArray:
+        """g, or None."""
 
     def matrices(self, t: Scalar) -> Array:
         """A, (B, k, k)."""
@@ -79,6 +87,8 @@ class _RealView:
         self.is_linear, self.typical_size = system.is_linear, system.typical_size
         self.varies, mask = system.varies, system.dynamic
         self.dynamic = None if mask is None else namespace(mask).concat([mask, mask])
+        mass = system.tall_mass
+        self.tall_mass = None if mass is None else real_matrices(mass, dtype)
 
     def select(self, members: Array) -> _RealView:
         return _RealView(self._system.select(members), self._dtype)
@@ -91,6 +101,9 @@ class _RealView:
 
     def sources(self, t: Scalar) -> MaybeArray:
         return self._real(self._system.sources(t))
+
+    def given_momentum(self, t: Scalar) -> MaybeArray:
+        return self._real(self._system.given_momentum(t))
 
     def matrices(self, t: Scalar) -> Array:
         return real_matrices(self._system.matrices(t), self._dtype)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import assert_close
+from jax.experimental import sparse
+from oracles import assert_close, tridiagonal
 
 import wdeim.jax
 from wdeim._examples.stencils import PROBLEMS
@@ -99,6 +100,82 @@ OPERATIONS = {
 }
 
 
+KNOTS, BAND = (
+    np.linspace(-1, 1, 200),
+    tridiagonal(M).toarray() * COEFFICIENTS * (TARGETS > 5)[:, None],
+)
+SPARSE = sparse.BCOO.fromdense(BAND + np.eye(M)[SHUFFLE], nse=250)
+
+
+def local_matrices(x):
+    return x.reshape(12, 2, 2) @ x.reshape(12, 2, 2).mT + np.diag([1.0, 2.0])
+
+
+def rebuilt_from_eigenvalues(x, mu):
+    values, vectors = jnp.linalg.eigh(local_matrices(x))
+    return ((vectors * jnp.log(values)[:, None]) @ vectors.mT).ravel()
+
+
+def swept(x, mu):
+    def step(carry, row):
+        return jnp.sin(carry) * mu[0] + row, carry * row
+
+    last, rows = jax.lax.scan(step, x[:12], x.reshape(4, 12), reverse=True)
+    return (rows + last).ravel()
+
+
+def branched(x, level):
+    return jax.lax.cond(level > 0, lambda y: jnp.sqrt(level) * y, jnp.flip, x)
+
+
+LOCAL = {
+    "interp": lambda x, mu: jnp.interp(x, KNOTS, np.sin(9 * KNOTS), left=2.0),
+    "interp of parameters": lambda x, mu: (
+        jnp.interp(x, np.array([-0.2, 0.1]), mu) * jnp.interp(mu[0] + x[3], KNOTS, KNOTS**2)
+    ),
+    "table": lambda x, mu: (
+        x
+        * jnp.asarray(SMALL)
+        .at[(9 * x[:24]).astype(int), 1:3]
+        .get(mode="fill", fill_value=3.0)
+        .ravel()
+    ),
+    "solve": lambda x, mu: jnp.linalg.solve(x.reshape(12, 2, 2), x[::-2].reshape(12, 2, 1)).repeat(
+        2
+    ),
+    "one matrix": lambda x, mu: (
+        jnp.linalg.solve(SMALL, x.reshape(4, 12)).ravel()
+        + jax.lax.linalg.triangular_solve(SMALL * mu[0], x.reshape(12, 4)).ravel()
+    ),
+    "inv": lambda x, mu: jnp.linalg.inv(x.reshape(3, 4, 4) + mu[0] * SMALL).ravel(),
+    "det": lambda x, mu: x * jnp.linalg.det(x.reshape(3, 4, 4)).repeat(16),
+    "cholesky": lambda x, mu: jnp.linalg.cholesky(local_matrices(x)).ravel(),
+    "eigh": rebuilt_from_eigenvalues,
+    "svd": lambda x, mu: jnp.linalg.svd(x.reshape(2, 6, 2, 2), compute_uv=False).repeat(2),
+    "scan": swept,
+    "fori_loop": lambda x, mu: jax.lax.fori_loop(
+        0, 4, lambda i, y: y.at[i].add(1.0) - mu[0] * jnp.roll(y, 1) ** 2, x
+    ),
+    "map": lambda x, mu: jax.lax.map(lambda r: r * r[::-1] + mu[1], x.reshape(12, 4)).ravel(),
+    "polyval": lambda x, mu: jnp.polyval(SMALL[0], x) + jnp.polyval(mu, COEFFICIENTS),
+    "bcoo": lambda x, mu: SPARSE @ x**2 + x @ SPARSE + (mu[0] * SPARSE).T @ x,
+    "bcsr": lambda x, mu: (
+        sparse.BCSR.from_scipy_sparse(tridiagonal(24)) @ x.reshape(24, 2)
+    ).ravel(),
+    "band": lambda x, mu: BAND @ x**2 + x @ BAND,
+    "cond": lambda x, mu: branched(x, mu[0] + x[9]) + branched(x, -mu[0] - x[9]),
+    "choice": lambda x, mu: x.reshape(12, 4)[np.arange(12), x.reshape(4, 12).argmin(0)].repeat(4),
+    "switch": lambda x, mu: jax.lax.switch(1, [jnp.sin, lambda y: y[SHUFFLE] * mu[0]], x),
+    "sort": lambda x, mu: (
+        jnp.sort(x.reshape(4, 12), axis=0) * jnp.median(x.reshape(12, 4), 1)
+    ).ravel(),
+    "argsort": lambda x, mu: jnp.take_along_axis(
+        x.reshape(12, 4), jnp.argsort(x[::-1].reshape(12, 4)), 1
+    ).ravel(),
+    "top_k": lambda x, mu: jax.lax.top_k(x.reshape(12, 4), 2)[0].repeat(2),
+}
+
+
 def assert_restricts(f, rows, size=M, seed=1):
     # The example is zero, where probing would find nothing.
     inputs, g = wdeim.jax.restrict(f, rows, jnp.zeros(size), jnp.zeros(2))
@@ -123,6 +200,20 @@ def assert_restricts(f, rows, size=M, seed=1):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_operation(name):
     assert_restricts(OPERATIONS[name], [47, 0, 6, 21, 6, 10])
+
+
+@pytest.mark.parametrize("name", LOCAL)
+def test_each_local_operation(name):
+    inputs, _ = assert_restricts(LOCAL[name], [47, 46, 6, 6])
+    assert inputs.size <= (32 if name in ("inv", "det") else 22)
+
+
+def test_a_long_map_is_not_unrolled():
+    def f(x):
+        return jax.lax.map(lambda pair: pair[0] * pair[1], (x, jnp.roll(x, 1)))
+
+    inputs, g = wdeim.jax.restrict(f, [7], jnp.zeros(100_000))
+    assert inputs.tolist() == [6, 7] and g(jnp.array([2.0, 3.0])).tolist() == [6]
 
 
 @settings(max_examples=25)
@@ -223,6 +314,32 @@ def largest_array_held_by(function):
 def test_what_cannot_be_restricted_is_named(f, words):
     with pytest.raises(ValueError, match=f"{words}.*Stencil"):
         wdeim.jax.restrict(f, [0], jnp.zeros(M))
+
+
+@jax.jit
+def centred(x):
+    return x - jnp.mean(x)
+
+
+def running(x):
+    return jax.lax.scan(lambda total, y: (total + y, total), 0.0, x)[1]
+
+
+@pytest.mark.parametrize(
+    ("f", "line", "cause"),
+    [
+        (lambda x: jax.nn.relu(centred(x)), "return x - jnp.mean(x)", "48 of the 48"),
+        (running, "return jax.lax.scan(lambda total", "47 of the 48"),
+        (lambda x: jnp.linalg.solve(np.eye(M), x), "jnp.linalg.solve(np.eye(M), x)", "global"),
+        (lambda x: x * jnp.median(x), "x * jnp.median(x)", "global"),
+        (lambda x: jax.lax.fori_loop(0, 2000, lambda i, y: y / 2, x), "fori_loop(0", "1000 steps"),
+    ],
+)
+def test_a_refusal_shows_the_users_line(f, line, cause):
+    with pytest.raises(ValueError) as caught:
+        wdeim.jax.restrict(f, [0, M - 1], jnp.zeros(M))
+    place, code, reason = str(caught.value).splitlines()
+    assert "test_restrict.py" in place and line in code and cause in reason and "'" not in reason
 
 
 def test_misuse():

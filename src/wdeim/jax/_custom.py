@@ -1,8 +1,9 @@
-"""Calls of functions with custom derivatives: their programs, and their restricted stand-ins."""
+"""Branches, and calls with custom derivatives: their programs, and their restricted stand-ins."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +12,8 @@ import numpy as np
 from jax.extend import core
 
 from .._backend.types import AnyArray, Array
+from ._entries import Step
 from ._program import Operation, Program, Value, constant_value
-from ._rules import Step
 
 
 class CustomCall:
@@ -25,15 +26,37 @@ class CustomCall:
 
     def value_program(self) -> Program:
         params = self.operation.params
-        body = core.jaxpr_as_fun(params.get("call_jaxpr") or params["fun_jaxpr"])
-        return self._traced(lambda *inputs: self._run(body, inputs), [])
+        if self.operation.name != "custom_linear_solve":
+            return self._program_of(params.get("call_jaxpr") or params["fun_jaxpr"], lambda x: x)
+        # The constants of its four functions come first, and those of `solve` are the third.
+        ends = np.cumsum(list(params["const_lengths"]))
+        return self._program_of(
+            params["jaxprs"].solve, lambda x: x[ends[1] : ends[2]] + x[ends[3] :]
+        )
+
+    def branch_programs(self) -> list[Program]:
+        return [
+            self._program_of(body, lambda x: x[1:]) for body in self.operation.params["branches"]
+        ]
+
+    def switched(self, branches: list[Any]) -> Step:
+        """Only the branch that is taken runs, so the others cannot spoil a gradient."""
+        needs = [
+            functools.reduce(np.union1d, x) for x in zip(*(b.needs for b in branches), strict=True)
+        ]
+        functions = [_on(branch, needs) for branch in branches]
+        reads = [
+            (self.operation.inputs[0], np.zeros((), int)),
+            *zip(self.inputs, needs, strict=True),
+        ]
+        return Step(reads, lambda index, *inputs: jax.lax.switch(index, functions, *inputs))
 
     def tangent_program(self) -> Program | None:
         """(inputs, their tangents) → output tangents; None if the rule is a nonlinear VJP."""
 
         def tangents(*arguments: Array) -> list[Array]:
             function, primals, directions = self._on_floats(arguments)
-            if self.operation.name == "custom_jvp_call":
+            if "vjp" not in self.operation.name:
                 return jax.jvp(function, (primals,), (directions,))[1]
             results, pull_back = jax.vjp(function, primals)
             return jax.linear_transpose(pull_back, results)((directions,))[0]
@@ -41,7 +64,7 @@ class CustomCall:
         try:
             return self._traced(tangents, [self.inputs[i] for i in self.float_inputs])
         except (NotImplementedError, AssertionError, ValueError, TypeError):
-            if self.operation.name == "custom_jvp_call":
+            if "vjp" not in self.operation.name:
                 raise
             return None
 
@@ -95,6 +118,12 @@ class CustomCall:
         function.defvjp(lambda *primals: (function(*primals), primals), backward)
         return Step(list(zip(self.inputs, needs, strict=True)), function)
 
+    def _program_of(self, body: Any, arguments: Callable[[tuple[Array, ...]], Any]) -> Program:
+        def function(*operands: Array) -> Any:
+            return core.jaxpr_as_fun(body)(*arguments(operands))
+
+        return self._traced(lambda *inputs: self._run(function, inputs), [])
+
     def _run(self, function: Any, inputs: Any) -> list[Array]:
         varying = iter(inputs)
         operands = (next(varying) if x.varies else constant_value(x) for x in self.operation.inputs)
@@ -120,7 +149,7 @@ class CustomCall:
                 constant_value(x)  # Computed now, since during tracing it would come out traced.
         values = self.inputs + further
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values]
-        return Program(function, shapes, [x.on_state for x in values])
+        return Program(function, shapes, [x.on_state for x in values], self.operation.place)
 
 
 def _floats(values: list[Value]) -> list[int]:

@@ -14,7 +14,11 @@ from jax.extend import core
 
 from .._backend.arrays import is_traced
 from .._backend.types import Array
+from ._refusal import Place, place_of
+from ._rewrites import rewritten
 
+# So many entries are never worth cutting down.
+FEW = 16
 # Calls that only group operations, and the parameter that holds their body.
 _GROUPS = {
     "jit": "jaxpr",
@@ -49,6 +53,7 @@ class Operation:
     jaxpr: Any  # the one that holds the equation
     inputs: list[Value]
     outputs: list[Value]
+    place: Place
     # Index tables that rules have worked out; they are large, and used more than once.
     tables: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
@@ -85,7 +90,9 @@ def as_function(jaxpr: Any, equation: Any) -> Callable[..., Sequence[Array]]:
 
 
 class Program:
-    def __init__(self, function: Any, arguments: Sequence[Any], on_state: Sequence[bool]) -> None:
+    def __init__(
+        self, function: Any, arguments: Sequence[Any], on_state: Sequence[bool], place: Place = None
+    ) -> None:
         """Trace `function(*arguments)`, which takes and returns flat lists of arrays."""
         closed = jax.make_jaxpr(function)(*arguments)
         self.operations: list[Operation] = []
@@ -93,9 +100,9 @@ class Program:
             Value(v.aval.shape, v.aval.dtype, True, flag)
             for v, flag in zip(closed.jaxpr.invars, on_state, strict=True)
         ]
-        self.outputs = self._inline(closed, self.inputs)
+        self.outputs = self._inline(closed, self.inputs, place)
 
-    def _inline(self, closed: Any, inputs: list[Value]) -> list[Value]:
+    def _inline(self, closed: Any, inputs: list[Value], caller: Place) -> list[Value]:
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         if is_traced(*consts):
             raise TypeError(
@@ -110,10 +117,11 @@ class Program:
 
         for equation in jaxpr.eqns:
             operands = [look_up(v) for v in equation.invars]
-            if equation.primitive.name in _GROUPS:
-                results = self._inline(equation.params[_GROUPS[equation.primitive.name]], operands)
+            place, body = place_of(equation) or caller, _body(equation, operands)
+            if body is not None:
+                results = self._inline(body, operands, place)
             else:
-                operation = Operation(equation, jaxpr, operands, [])
+                operation = Operation(equation, jaxpr, operands, [], place)
                 flags = any(x.varies for x in operands), any(x.on_state for x in operands)
                 results = [
                     Value(v.aval.shape, v.aval.dtype, *flags, operation) for v in equation.outvars
@@ -122,6 +130,17 @@ class Program:
                 self.operations.append(operation)
             values |= zip(equation.outvars, results, strict=True)
         return [look_up(v) for v in jaxpr.outvars]
+
+
+def _body(equation: Any, operands: list[Value]) -> Any:
+    """The operations to put in its place, or None."""
+    if equation.primitive.name in _GROUPS:
+        return equation.params[_GROUPS[equation.primitive.name]]
+    is_large = any(v.aval.size > FEW for v in equation.outvars)
+    if any(x.on_state or (x.varies and is_large) for x in operands):
+        function = rewritten(equation)
+        return function and jax.make_jaxpr(function)(*(v.aval for v in equation.invars))
+    return None
 
 
 def constant_value(value: Value) -> Array:

@@ -32,9 +32,9 @@ def restrict(
     """Derive the sampled form of a JAX function from its traced program.
 
     The result holds for every x, not just the example: nothing is probed numerically. A global
-    coupling, or an operation that cannot be followed, raises a ValueError that names it. A coupling
-    is global if one value combines more than 128 state entries, or more than 16 and a quarter of
-    the state, or all of it.
+    coupling, or an operation that cannot be followed, raises a ValueError that shows its line. A
+    coupling is global if one value combines more than 128 state entries, or more than 16 and a
+    quarter of the state, or all of it.
 
     Args:
         f: `f(x, *args)`, from (m,) to (m,).

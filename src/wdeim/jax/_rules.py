@@ -1,6 +1,6 @@
 """For each kind of operation: which input entries some output entries need, and how to get them.
 
-Entries are flat indices into an array. A rule gives a `Step`, whose `compute` receives each of
+A rule gives a `Step`, whose `compute` receives each of
 its `reads` as an array of the shape of those indices, and returns the wanted entries as a vector.
 `compute` must not close over a `Value`, which would keep the full-size program alive.
 """
@@ -8,28 +8,27 @@ its `reads` as an array of the shape of those indices, and returns the wanted en
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.types import Array
+from .._backend.types import Array, DType
+from ._blocks import BLOCKWISE, block_axes, blockwise, look_up, unknown_axes
+from ._entries import (
+    Reads,
+    Step,
+    Unsupported,
+    broadcast_entries,
+    coordinates_of,
+    fibres,
+    flat_index,
+)
 from ._program import Operation, Value, constant_entries, constant_value
-
-Reads = list[tuple[Value, Array]]
-
-
-class Step(NamedTuple):
-    reads: Reads
-    compute: Callable[..., Any] | None  # None: the reads, put end to end, taken in `order`
-    order: Array | None = None
-
-
-class Unsupported(Exception):
-    """An operation that has a rule, but not in this form."""
-
+from ._rewrites import LOOP
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -38,7 +37,7 @@ _ELEMENTWISE = """
     logistic lt max min mul ne neg nextafter not one_minus_square or polygamma population_count
     pow real reduce_precision regularized_incomplete_beta rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
-    tanh xor zeta
+    tanh xor zeta eq_to le_to lt_to
 """
 _IDENTITIES = ["copy", "copy_p", "name", "reshape", "squeeze", "sharding_constraint"]
 # Operations that only move entries, and the inputs that hold data; the others hold indices.
@@ -72,9 +71,9 @@ def elementwise(operation: Operation, output: Value, wanted: Array) -> Step:
     inputs = operation.inputs
     if operation.name == "select_n" and not inputs[0].varies:
         # A constant mask needs only the branch that it takes.
-        which = constant_entries(inputs[0], _broadcast(inputs[0].shape, output, wanted))
+        which = constant_entries(inputs[0], broadcast_entries(inputs[0].shape, output, wanted))
         return _picked([(case, wanted, which == i) for i, case in enumerate(inputs[1:])])
-    reads = [(x, _broadcast(x.shape, output, wanted)) for x in inputs]
+    reads = [(x, broadcast_entries(x.shape, output, wanted)) for x in inputs]
     primitive, params = operation.equation.primitive, operation.params
     return Step(reads, lambda *values: primitive.bind(*values, **params))
 
@@ -88,11 +87,13 @@ def identity(operation: Operation, output: Value, wanted: Array) -> Step:
 def broadcast(operation: Operation, output: Value, wanted: Array) -> Step:
     shape = np.ones(len(output.shape), dtype=int)
     shape[list(operation.params["broadcast_dimensions"])] = operation.inputs[0].shape
-    return Step([(operation.inputs[0], _broadcast(tuple(shape), output, wanted))], None)
+    return Step([(operation.inputs[0], broadcast_entries(tuple(shape), output, wanted))], None)
 
 
 def move(operation: Operation, output: Value, wanted: Array) -> Step:
     """Run the operation itself on entry numbers, and see where they end up."""
+    if operation.name == "gather" and operation.inputs[1].varies:
+        return look_up(operation, output, wanted)
     data = range(len(operation.inputs))[_MOVES.get(operation.name, slice(1))]
     sources = [operation.inputs[i] for i in data]
     starts = np.cumsum([0] + [x.size for x in sources])
@@ -165,16 +166,16 @@ def scatter(operation: Operation, output: Value, wanted: Array) -> Step:
 def reduction(operation: Operation, output: Value, wanted: Array) -> Step:
     (operand,), axes = operation.inputs, operation.params["axes"]
     kept = [axis for axis in range(len(operand.shape)) if axis not in axes]
-    table = _fibres(operand.shape, kept, _coordinates(output, wanted), axes, wanted.size)
+    table = fibres(operand.shape, kept, coordinates_of(output, wanted), axes, wanted.size)
     reduce, dtype = _REDUCTIONS[operation.name], output.dtype
     return Step([(operand, table)], lambda values: reduce(values, axis=0).astype(dtype))
 
 
 def cumulative(operation: Operation, output: Value, wanted: Array) -> Step:
-    axis, coordinates = operation.params["axis"], list(_coordinates(output, wanted))
+    axis, coordinates = operation.params["axis"], list(coordinates_of(output, wanted))
     position = coordinates.pop(axis)
     kept = [other for other in range(len(output.shape)) if other != axis]
-    table = _fibres(output.shape, kept, coordinates, [axis], wanted.size)
+    table = fibres(output.shape, kept, coordinates, [axis], wanted.size)
     primitive, params = operation.equation.primitive, operation.params | {"axis": 0}
     members = np.arange(wanted.size)
     return Step(
@@ -184,17 +185,35 @@ def cumulative(operation: Operation, output: Value, wanted: Array) -> Step:
 
 def contraction(operation: Operation, output: Value, wanted: Array) -> Step:
     summed, batched = operation.params["dimension_numbers"]
-    coordinates = list(_coordinates(output, wanted))
+    coordinates = list(coordinates_of(output, wanted))
     shared, own = coordinates[: len(batched[0])], coordinates[len(batched[0]) :]
     reads = []
     for operand, axes, batch in zip(operation.inputs, summed, batched, strict=True):
         free = [axis for axis in range(len(operand.shape)) if axis not in (*axes, *batch)]
         mine, own = own[: len(free)], own[len(free) :]
         reads.append(
-            (operand, _fibres(operand.shape, [*batch, *free], shared + mine, axes, wanted.size))
+            (operand, fibres(operand.shape, [*batch, *free], shared + mine, axes, wanted.size))
         )
     dtype = output.dtype
+    for operand, table in reads:
+        if not operand.varies and not (used := constant_entries(operand, table) != 0).all():
+            return _sparse_contraction(reads, used, dtype)
     return Step(reads, lambda left, right: _total(left * right).astype(dtype))
+
+
+def _sparse_contraction(reads: Reads, used: Any, dtype: DType) -> Step:
+    """Read only what the entries of a constant that are not zero multiply, as in a band."""
+    order = np.argsort(~used, axis=0, kind="stable")[: used.sum(axis=0).max()]
+    columns = np.arange(used.shape[1])
+    used, tables = used[order, columns], [table[order, columns] for _, table in reads]
+    if used.size:
+        tables = [np.where(used, table, table[used][0]) for table in tables]
+
+    def compute(*factors: Array) -> Array:
+        left, right = (jnp.where(used, x, jnp.zeros((), x.dtype)) for x in factors)
+        return _total(left * right).astype(dtype)
+
+    return Step([(x, table) for (x, _), table in zip(reads, tables, strict=True)], compute)
 
 
 def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
@@ -202,7 +221,7 @@ def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
     if params["batch_group_count"] != 1:
         raise Unsupported("with batch groups")
     image_axes, kernel_axes, output_axes = params["dimension_numbers"]
-    coordinates = _coordinates(output, wanted)
+    coordinates = coordinates_of(output, wanted)
     batch, feature, *position = (coordinates[axis] for axis in output_axes)
     window = [kernel.shape[axis] for axis in kernel_axes[1:]]
     channel, *offsets = np.indices(window).reshape(len(window), -1, 1)
@@ -218,8 +237,8 @@ def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
         )
         inside &= (gap == 0) & (index >= 0) & (index < image.shape[axis])
         source.append(np.clip(index, 0, image.shape[axis] - 1))
-    pixels = _flat(image.shape, image_axes, source) + 0 * inside
-    taps = _flat(kernel.shape, kernel_axes, [feature, channel, *offsets]) + 0 * inside
+    pixels = flat_index(image.shape, image_axes, source) + 0 * inside
+    taps = flat_index(kernel.shape, kernel_axes, [feature, channel, *offsets]) + 0 * inside
     dtype = output.dtype
     if inside.any():
         pixels = np.where(inside, pixels, pixels[inside][0])
@@ -240,6 +259,12 @@ def fan_in(operation: Operation) -> int:
     if rule is convolution:
         kernel = operation.inputs[1]
         return kernel.size // kernel.shape[operation.params["dimension_numbers"][1][0]]
+    if rule is blockwise:
+        return math.prod(shape[axis] for axis in block_axes(operation, operation.inputs[0], True))
+    if operation.name == "gather" and operation.inputs[0].on_state and operation.inputs[1].varies:
+        return math.prod(shape[a] for a in unknown_axes(operation))
+    if operation.name == "name" and operation.params["name"] == LOOP:
+        return sys.maxsize
     if rule is scatter:
         return operation.inputs[2].size
     return shape[operation.params["axis"]] if rule is cumulative else 1
@@ -268,32 +293,6 @@ def _numbered(value: Value) -> Array:
     return np.arange(value.size, dtype=np.int32).reshape(value.shape)
 
 
-def _coordinates(value: Value, entries: Array) -> tuple[Array, ...]:
-    return np.unravel_index(entries, value.shape) if value.shape else ()
-
-
-def _flat(shape: tuple[int, ...], axes: Any, coordinates: Any) -> Any:
-    steps = (math.prod(shape[axis + 1 :]) for axis in axes)
-    return sum((step * index for step, index in zip(steps, coordinates, strict=True)), start=0)
-
-
-def _broadcast(shape: tuple[int, ...], output: Value, wanted: Array) -> Array:
-    """The entries of an array of `shape` that broadcasting puts at the wanted ones."""
-    if shape == output.shape:
-        return wanted
-    coordinates = _coordinates(output, wanted)
-    axes = [axis for axis, size in enumerate(shape) if size != 1]
-    return _flat(shape, axes, [coordinates[axis] for axis in axes]) + 0 * wanted
-
-
-def _fibres(shape: tuple[int, ...], fixed: Any, coordinates: Any, axes: Any, count: int) -> Array:
-    """A (fibre length, count) table: all entries along `axes`, at given other coordinates."""
-    sizes = [shape[axis] for axis in axes]
-    along = np.indices(sizes).reshape(len(sizes), math.prod(sizes), 1)
-    blank = np.zeros((math.prod(sizes), count), dtype=np.int64)
-    return blank + _flat(shape, fixed, coordinates) + _flat(shape, axes, along)
-
-
 RULES: dict[str, Callable[[Operation, Value, Array], Step]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), elementwise),
     **dict.fromkeys(_IDENTITIES, identity),
@@ -301,6 +300,7 @@ RULES: dict[str, Callable[[Operation, Value, Array], Step]] = {
     **dict.fromkeys(_REDUCTIONS, reduction),
     **dict.fromkeys([*_SCATTERS, *(name.replace("-", "_") for name in _SCATTERS)], scatter),
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin"], cumulative),
+    **dict.fromkeys(BLOCKWISE, blockwise),
     "broadcast_in_dim": broadcast,
     "conv_general_dilated": convolution,
     "dot_general": contraction,

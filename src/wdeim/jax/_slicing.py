@@ -10,19 +10,27 @@ import numpy as np
 
 from .._backend.types import Array
 from ._custom import CustomCall
-from ._program import Operation, Program, Value, constant_entries
-from ._rules import RULES, Reads, Step, Unsupported, fan_in
+from ._entries import Reads, Step, Unsupported
+from ._program import FEW, Operation, Program, Value, constant_entries
+from ._refusal import refusal
+from ._rewrites import LONGEST_LOOP
+from ._rules import RULES, fan_in
 
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_linear_solve")
 # Custom derivatives are followed to this order.
 _MAX_ORDER = 2
 # One entry may combine this many state entries; beyond that, the coupling counts as global.
 _MAX_COUPLING = 128
-_FEW = 16
-_WAY_OUT = (
-    "Move a linear term into Model(linear=...), carry a global quantity as an extra unknown or a "
-    "parameter, or write the sampled form yourself with wdeim.Stencil or a wdeim.NonlinearTerm."
-)
+# How a global coupling reads in JAX's terms.
+_IF_GLOBAL = {
+    "gather": "with indices that depend on the arguments may read any entry",
+    "sort": "is not supported along so long an axis",
+}
+_CAUSES = {
+    "fft": "a Fourier transform couples all entries of its input",
+    "while": "a loop has no fixed length; use fori_loop with constant bounds",
+    "scan": f"a loop carries values through more than {LONGEST_LOOP} steps",
+}
 
 
 class Limits(NamedTuple):
@@ -124,6 +132,13 @@ def _tasks(program: Program, operation: Operation, wanted: Reads, limits: Limits
     outputs = [value for value, _ in wanted]
     if operation.name in _CUSTOM:
         return [_Task(outputs, _custom_step(operation, wanted, limits))]
+    if operation.name == "cond":
+        call, entries = CustomCall(operation, outputs), [entries for _, entries in wanted]
+        branches = (
+            Slice(x, list(zip(x.outputs, entries, strict=True)), limits)
+            for x in call.branch_programs()
+        )
+        return [_Task(outputs, call.switched(list(branches)))]
     on_state = any(x.on_state for x in operation.inputs)
     try:
         if operation.name not in RULES:
@@ -132,14 +147,16 @@ def _tasks(program: Program, operation: Operation, wanted: Reads, limits: Limits
             _require_local(program, operation, wanted[0], limits)
         steps = [RULES[operation.name](operation, *item) for item in wanted]
     except Unsupported as reason:
-        # Work on the parameters alone can be done whole, unless it is as large as the state.
-        largest = max(x.size for x in (*operation.inputs, *operation.outputs))
-        if not on_state and largest < max(limits.state_size // 2, _FEW):
+        # Small work can be done whole. On the parameters alone, that is up to half the state.
+        largest = max(x.size for x in (*operation.inputs, *operation.outputs) if x.varies)
+        size = limits.state_size
+        if largest < (min(size, FEW) if on_state else max(size // 2, FEW)):
             return [_Task(outputs, _whole_step(operation, wanted))]
         name = f"'{operation.name}' {reason}".strip()
         kind = "couples all entries of its input" if operation.name == "fft" else "is not supported"
-        raise ValueError(
-            f"restrict cannot follow f: the operation {name} {kind}. {_WAY_OUT}"
+        cause = f"an operation {str(reason) or 'of this kind'} cannot be cut down to a few rows"
+        raise refusal(
+            operation.place, _CAUSES.get(operation.name, cause), f"{name} {kind}"
         ) from None
     return [_Task([value], _listed(step)) for value, step in zip(outputs, steps, strict=True)]
 
@@ -152,17 +169,22 @@ def _listed(step: Step) -> Step:
 def _require_local(program: Program, operation: Operation, wanted: Any, limits: Limits) -> None:
     """Refuse an operation that combines much of the state into one entry."""
     size, (output, entries) = limits.state_size, wanted
-    if fan_in(operation) <= _FEW < output.size:
+    if fan_in(operation) <= FEW < output.size:
         return
-    needed = _trace_back(program, [(output, entries[:1])], limits._replace(checks_coupling=False))[
-        0
-    ]
-    count = max((needed[x].size for x in program.inputs if x.on_state and x in needed), default=0)
-    if count > _MAX_COUPLING or (count > _FEW and 4 * count > size) or 2 < count == size:
-        raise ValueError(
-            f"restrict cannot follow f: the operation '{operation.name}' is a global coupling, in "
-            f"which one value depends on {count} of the {size} state entries. {_WAY_OUT}"
+    unchecked = limits._replace(checks_coupling=False)
+    # What a loop carries along is largest at one of the ends.
+    for entry in np.unique(entries[[0, -1]])[:, None]:
+        needed = _trace_back(program, [(output, entry)], unchecked)[0]
+        count = max(
+            (needed[x].size for x in program.inputs if x.on_state and x in needed), default=0
         )
+        if count > _MAX_COUPLING or (count > FEW and 4 * count > size) or 2 < count == size:
+            name = "scan" if operation.name == "name" else operation.name
+            raise refusal(
+                operation.place,
+                f"one value depends on {count} of the {size} state entries, a global coupling",
+                f"'{name}' {_IF_GLOBAL.get(name, 'is a global coupling')}",
+            )
 
 
 def _whole_step(operation: Operation, wanted: Reads) -> Step:

@@ -28,6 +28,7 @@ nav:
       - Recipes: recipes.md
       - Solving: solving.md
       - Nonlinear terms: nonlinear-terms.md
+      - Finite elements and shocks: hyper-reduction.md
       - Measurements and error analysis: measurements.md
       - Training with JAX: jax.md
       - GPUs: gpu.md

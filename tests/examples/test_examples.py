@@ -69,6 +69,22 @@ def test_sweep(values):
     assert found["time error"] < 5e-4
 
 
+@pytest.mark.matrix
+def test_conduction(values):
+    found = values("conduction")
+    for method in ("ECSW", "DEIM", "unassembled DEIM", "LSPG"):
+        assert found["16 modes", method, "largest error"] < 1e-3
+
+
+@pytest.mark.matrix
+def test_shock(values):
+    found = {key[1:]: value for key, value in values("shock").items()}
+    for sizes in ("10/10/20", "20/20/20", "20/20/40", "20/40/40"):
+        assert found[f"LSPG {sizes}", "failed"] == 0
+        assert found[f"LSPG {sizes}", "largest error"] < 0.1
+    assert found["DEIM 20/20/20", "largest error"] > 0.3
+
+
 def test_scaling(values):
     found = values("scaling")
     assert found["largest error, rank 24", "unweighted", "species"] > 0.5

@@ -4,6 +4,7 @@ import zipfile
 
 import numpy as np
 import pytest
+from assembled import CELLS, LOCAL, LUMPED, conduction, inclusion_matrix, plate_rom
 from engineering import bar_model, bar_rom, heat_model, heat_rom
 from models import PARAMS, Problem
 from oracles import assert_close, gaussian, tridiagonal
@@ -81,6 +82,15 @@ def test_the_full_model_supplies_every_kind_of_function(tmp_path, model, rom):
     copies = rom[0], loaded, pickle.loads(pickle.dumps(loaded))
     first, *others = (x.solve(*arguments, method="sdirk2").outputs for x in copies)
     assert all(np.array_equal(first, other) for other in others)
+
+
+def test_the_full_model_supplies_the_functions_of_elements_and_entries(tmp_path):
+    term = wdeim.Elements(conduction, CELLS, coefficients=[LOCAL])
+    model = wdeim.Model(mass=LUMPED, linear=-inclusion_matrix(True), nonlinear=term)
+    rom = wdeim.reduce(model, *plate_rom("ecsw")[1:])
+    wdeim.save(tmp_path / "rom", rom)
+    for other in (wdeim.load(tmp_path / "rom", model=model), pickle.loads(pickle.dumps(rom))):
+        assert np.array_equal(*(x.rhs(0.0, np.ones(8), PARAMS[0]) for x in (rom, other)))
 
 
 def test_damaged_foreign_and_newer_files(tmp_path):

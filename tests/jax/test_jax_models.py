@@ -6,6 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assembled import (
+    CELLS,
+    LEFT,
+    LOCAL,
+    LUMPED,
+    SIZE,
+    TRAIN,
+    UNSEEN,
+    conduction,
+    inclusion_matrix,
+    plate_paths,
+    warmed,
+)
 from engineering import AREAS, LEFT_MASS, MASS, NODES, STIFFNESS, N
 from oracles import assert_close, directional_difference
 
@@ -73,6 +86,37 @@ def test_gradients_agree_with_differences(name, options):
     x, direction = np.array([1.0, 20, 0.7, 0.1, 0.5, 0.9, 0.2]), np.cos(np.arange(7))
     slope = float(jax.jit(jax.grad(loss))(x) @ direction)
     assert slope == pytest.approx(float(directional_difference(loss, x, direction, 1e-3)), rel=1e-4)
+
+
+def sampled_plate(kind):
+    paths = plate_paths(True)
+    term = wdeim.Elements(conduction, CELLS, coefficients=[LOCAL])
+    linear = [-inclusion_matrix(True, 3), -np.eye(SIZE)]
+    model = wdeim.Model(mass=LUMPED, linear=linear, nonlinear=term, dirichlet=(LEFT, warmed))
+    states = wdeim.pod(paths, LUMPED, rank=3)
+    if kind == "ecsw":
+        return wdeim.reduce(model, states, wdeim.ecsw(model, states, paths, TRAIN, tol=1e-2))
+    residuals = wdeim.deim(wdeim.pod(paths, rank=5), points=9, exclude=np.flatnonzero(LEFT))
+    return wdeim.reduce(model, states, residuals, projection="lspg")
+
+
+@pytest.mark.parametrize(
+    ("kind", "steady"),
+    [("lspg", True), pytest.param("lspg", False, **SLOW), pytest.param("ecsw", False, **SLOW)],
+)
+def test_sampled_elements_and_least_squares_have_gradients(kind, steady):
+    rom = sampled_plate(kind)
+
+    def loss(mu, rom):
+        if steady:
+            return rom.solve_steady(mu, time=1.0).states.sum()
+        return rom.solve(np.zeros(3), [0, 0.3, 0.5], mu, method="implicit_euler").states.sum()
+
+    direction = np.cos(np.arange(6)).reshape(3, 2)
+    value, slopes = jax.jit(jax.value_and_grad(loss))(UNSEEN, rom.to("jax"))
+    expected = directional_difference(lambda mu: loss(mu, rom), UNSEEN, direction, 1e-3)
+    assert float(value) == pytest.approx(loss(UNSEEN, rom), rel=1e-7)
+    assert float(np.sum(slopes * direction)) == pytest.approx(expected, rel=1e-4)
 
 
 def test_one_members_dict_under_vmap():

@@ -7,6 +7,7 @@ written. Once released they are never written again: every later release must op
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 from models import PARAMS, M, Problem, bump, coupled_fields, coupled_stencil, cubic, inputs, theta
 from oracles import definite, gaussian, root, tridiagonal
 
@@ -41,7 +42,23 @@ def pushed(t, mu):
     return mu[1] * t
 
 
+def spring(x, mu, stiffness):
+    force = stiffness * (x[1] - x[0]) ** 3
+    return [force, -force]
+
+
+def local_rates(mu, place):
+    return -np.exp(-mu[0] * place) * np.array([[2.0, 1], [1, 2]])[..., None]
+
+
+def rate(mu, i, j):
+    return 2 + np.cos(mu[0] * i / M)
+
+
 CALLABLES = {
+    "sampled_rom": {"nonlinear": spring, "theta[0]": local_rates, "mass[0]": rate},
+    "least_squares_rom": {"nonlinear": coupled_fields},
+    "entries": {"entries": rate},
     "boundary_rom": {
         **dict.fromkeys(("theta[0]", "output[0]", "quadratic[1]"), timed),
         **dict.fromkeys(("dirichlet[0]", "fill[0]"), pushed),
@@ -79,7 +96,28 @@ def build():
     second_order = wdeim.SecondOrderModel(
         damping=(theta, np.eye(M)), stiffness=(theta, tridiagonal(M)), dirichlet=([0], pushed)
     )
+    cells, place = np.arange(M - 1)[:, None] + [0, 1], np.linspace(0, 1, M - 1)
+    pairs = np.repeat(cells, 2, axis=1).ravel(), np.tile(cells, 2).ravel()
+    local = [sp.csr_array((local_rates(mu, place).T.ravel(), pairs)) for mu in PARAMS]
+    entries = wdeim.matrix_deim(
+        [sp.diags_array(rate(mu, np.arange(M), 0)) for mu in PARAMS], rate, rank=2
+    )
+    sampled = wdeim.Model(
+        mass=entries,
+        linear=wdeim.matrix_deim(local, local_rates, rank=2, cells=cells, coefficients=[place]),
+        nonlinear=wdeim.Elements(spring, cells - 1, coefficients=[1 + place]),
+    )
+    rule = wdeim.ecsw(sampled, problem.states, data)
     return {
+        "sampled_rom": wdeim.reduce(sampled, problem.states, rule),
+        "quadrature": rule,
+        "entries": entries,
+        "least_squares_rom": wdeim.reduce(
+            wdeim.Model(linear=-np.eye(M), nonlinear=coupled_stencil()),
+            problem.states,
+            wdeim.deim(np.hstack([problem.states.modes, data]), points=14, include=[0]),
+            projection="lspg",
+        ),
         "boundary_rom": wdeim.reduce(boundary, problem.states, wdeim.deim(data, include=[0])),
         "algebraic_rom": wdeim.reduce(algebraic, wdeim.Basis(np.eye(4))),
         "second_order_rom": wdeim.reduce(second_order, problem.states),
@@ -113,6 +151,10 @@ def results(obj):
     elif isinstance(obj, wdeim.IncrementalPOD):
         batch = FIELDS if obj.basis().absent is None else np.where(LAND, np.nan, FIELDS)
         parts = [obj.update(batch).basis().project(FIELDS), obj.count]
+    elif isinstance(obj, wdeim.Quadrature):
+        parts = [obj.indices, obj.weights, obj.error, obj.size]
+    elif isinstance(obj, wdeim.MatrixInterpolant):
+        parts = [obj(PARAMS[0]) @ FIELDS, obj.positions]
     elif isinstance(obj, wdeim.Weight):
         parts = [obj @ FIELDS]
     elif isinstance(obj, wdeim.Basis):

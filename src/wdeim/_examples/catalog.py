@@ -22,6 +22,8 @@ EXAMPLES = {
     "example4": Example("the paper's Example 4: the three W-DEIM variants"),
     "example5": Example("the paper's Example 5: convection–diffusion with a moving source"),
     "scaling": Example("a species near 1e-2 stacked with a pressure near 1e6"),
+    "conduction": Example("nonlinear heat conduction by scikit-fem, sampled in four ways"),
+    "shock": Example("a shock in Burgers' equation, by DEIM and by least squares"),
     "training": Example("recover parameters and learn a closure with Optax", needs_jax=True),
     "automatic": Example("automatic hyper-reduction of four JAX right-hand sides", needs_jax=True),
 }

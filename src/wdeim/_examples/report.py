@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backend.arrays import convert, synchronize, to_host
 from .._backend.libraries.standard import optional_import
@@ -16,19 +16,11 @@ from .._progress import announce
 from .._weights.weight import Weight, column_norms, form_of
 
 
-class Panel(NamedTuple):
-    title: str
-    xlabel: str
-    x: ArrayLike
-    curves: dict[str, Any]
-    scale: str
-
-
 class Report:
     def __init__(self, backend: str, figure: Path | None) -> None:
         self.backend, self._figure = backend, figure
         self.values: dict[Any, Any] = {}
-        self._panels: list[Panel] = []
+        self._panels: list[Callable[[Any], None]] = []
         if figure is not None:
             optional_import("matplotlib.figure", "plots")
             figure.parent.mkdir(parents=True, exist_ok=True)
@@ -43,13 +35,15 @@ class Report:
     def stage(self, name: str, work: Callable[[], Any]) -> Any:
         """Do some work, and print how long it took."""
         announce(name)
-        start = time.perf_counter()
-        result = work()
-        for array in arrays_in(result):
-            synchronize(array)
-        self.values["seconds"] = time.perf_counter() - start
+        result, self.values["seconds"] = _clocked(work)
         self.say(f"  {name:<58}{self.values['seconds']:8.3f} s")
         return result
+
+    def timed(self, work: Callable[..., Any]) -> tuple[Any, float]:
+        """The result and the seconds, without those that compiling takes."""
+        if self.backend != "numpy":
+            _clocked(work)
+        return _clocked(work)
 
     def table(
         self, heading: str, columns: Sequence[Any], rows: Mapping[Any, Sequence[Any]]
@@ -69,7 +63,27 @@ class Report:
     def panel(
         self, title: str, xlabel: str, x: ArrayLike, curves: dict[str, Any], scale: str = "log"
     ) -> None:
-        self._panels.append(Panel(title, xlabel, x, curves, scale))
+        def draw(ax: Any) -> None:
+            for i, (label, values) in enumerate(curves.items()):
+                # Dashes keep curves visible where they coincide.
+                ax.plot(x, values, ["-", "--", ":", "-."][i % 4], label=label, linewidth=1.8)
+            ax.set(title=title, xlabel=xlabel, yscale=scale)
+            ax.grid(alpha=0.3)
+            ax.legend(fontsize="small")
+
+        self._panels.append(draw)
+
+    def field(
+        self, title: str, points: HostArray, cells: HostArray, values: HostArray, marked: HostArray
+    ) -> None:
+        """Values on a triangle mesh with points (2, m), some of whose cells are outlined."""
+
+        def draw(ax: Any) -> None:
+            ax.figure.colorbar(ax.tripcolor(*points, cells, values, shading="gouraud"))
+            ax.triplot(*points, cells[marked], color="white", linewidth=0.8)
+            ax.set(title=title, aspect="equal")
+
+        self._panels.append(draw)
 
     def write_figure(self) -> None:
         if self._figure is None:
@@ -78,16 +92,19 @@ class Report:
         figure = optional_import("matplotlib.figure", "plots").Figure(
             (10, 3.6 * rows), layout="constrained"
         )
-        for ax, panel in zip(figure.subplots(rows, 2).flat, self._panels, strict=True):
-            for i, (label, values) in enumerate(panel.curves.items()):
-                # Dashes keep curves visible where they coincide.
-                ax.plot(panel.x, values, ["-", "--", ":", "-."][i % 4], label=label, linewidth=1.8)
-            ax.set(title=panel.title, xlabel=panel.xlabel, yscale=panel.scale)
-            ax.grid(alpha=0.3)
-            ax.legend(fontsize="small")
+        for ax, draw in zip(figure.subplots(rows, 2).flat, self._panels, strict=True):
+            draw(ax)
         with replacing(self._figure) as stream:
             figure.savefig(stream, format="png", dpi=90)
         self.say(f"\nwrote {self._figure}")
+
+
+def _clocked(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = work()
+    for array in arrays_in(result):
+        synchronize(array)
+    return result, time.perf_counter() - start
 
 
 def relative_errors(exact: AnyArray, approximate: AnyArray, weight: Weight | None) -> HostArray:

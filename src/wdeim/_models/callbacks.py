@@ -51,11 +51,14 @@ class UserFunction(ByIdentity):
         self.name, self.timed, self._by_keyword = name, time is not None, time == "keyword"
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._complaint:
-            raise TypeError(self._complaint)
+        self.require_fit()
         if self._by_keyword:
             return self.function(*arguments[1:], t=arguments[0])
         return self.function(*arguments)
+
+    def require_fit(self) -> None:
+        if self._complaint:
+            raise TypeError(self._complaint)
 
     def at(self, t: Scalar | None, *arguments: Any) -> Any:
         """The result for one member."""

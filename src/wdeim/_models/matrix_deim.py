@@ -72,6 +72,7 @@ def matrix_deim(
     if mesh is not None:
         mesh.require_fit(min(pattern.shape))
     source = user_function(function, "entries" if mesh is None else "elements", len(per_element))
+    source.require_fit()
     units = _units(pattern, abs(values).max(axis=1))
     values /= units[:, None]
     interpolant = deim(pod(values, rank=rank, rtol=rtol))

@@ -407,7 +407,7 @@ class ReducedModel(ReducedSystem, Movable):
                 _warn_if_looped(caller, rtol is not None)
         elif caller.read_time:
             options.warn_if_times_are_coarse(times, clock)
-        return as_solution(results, plan, batched, self._order, self._boundary_moves)
+        return as_solution(results, plan, batched, self)
 
     def _operands(
         self, a: Any, name: str, mu: MaybeArray, *times: object, finite: bool = True

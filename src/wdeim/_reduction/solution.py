@@ -11,6 +11,7 @@ from .._checks import warn
 from .._solvers.batch import Results
 from .._solvers.plan import CONTROLLED_METHODS, Plan
 from .._solvers.status import Status
+from .system import ReducedSystem
 
 _STEADY_ADVICE = {
     Status.NEWTON_FAILED: "Newton found no root; try another guess, or check that there is one",
@@ -48,6 +49,14 @@ _CONTROLLED_ADVICE = {
         "name the time in jumps=, or loosen rtol or atol"
     ),
 }
+_LEAST_SQUARES_ADVICE = {
+    Status.NEWTON_FAILED: "Gauss–Newton found no minimum; take more substeps",
+    Status.SINGULAR: (
+        "the residual does not determine the step; take more substeps, or more modes and points "
+        "for the residual"
+    ),
+    Status.NOT_FINITE: _CONTROLLED_ADVICE[Status.NOT_FINITE],
+}
 
 
 class Solution(Record):
@@ -80,25 +89,21 @@ class Solution(Record):
     velocities: MaybeArray = None
 
 
-def as_solution(
-    results: Results, plan: Plan, batched: bool, order: int, boundary_moves: bool
-) -> Solution:
+def as_solution(results: Results, plan: Plan, batched: bool, system: ReducedSystem) -> Solution:
     """Warn of failures, and drop the axes that the call did not have."""
     xp = namespace(results.success)
     if results.failed_at is None:
         never = xp.broadcast_to(place(np.array(np.nan), results.success), results.success.shape)
         results = results._replace(failed_at=never)
     elif known(~xp.all(results.success)):
-        warn(
-            _explanation(to_host(results.status), to_host(results.failed_at), plan), RuntimeWarning
-        )
+        status, failed_at = to_host(results.status), to_host(results.failed_at)
+        warn(_explanation(status, failed_at, plan, system), RuntimeWarning)
     values, report, velocities = list(results[:2]), results[2:], None
-    if order == 2 and results.states is not None:
+    if system._order == 2 and results.states is not None:
         rank = results.states.shape[1] // 2
         values[0] = results.states[:, :rank, :]
-        velocities = (
-            None if boundary_moves or plan.method == "steady" else results.states[:, rank:, :]
-        )
+        if not system._boundary_moves and plan.method != "steady":
+            velocities = results.states[:, rank:, :]
     if plan.method == "steady":
         values = [x if x is None else x[:, :, 0] for x in values]
     fields: list[MaybeArray] = [*values, *report, velocities]
@@ -107,10 +112,12 @@ def as_solution(
     return Solution(*fields)
 
 
-def _explanation(status: Array, failed_at: Array, plan: Plan) -> str:
+def _explanation(status: Array, failed_at: Array, plan: Plan, system: ReducedSystem) -> str:
     steady, failed = plan.method == "steady", np.flatnonzero(status)
     controlled = plan.method in CONTROLLED_METHODS
     advice = dict(_STEADY_ADVICE if steady else _CONTROLLED_ADVICE if controlled else _FIXED_ADVICE)
+    if system._least_squares and not steady:
+        advice |= _LEAST_SQUARES_ADVICE
     if plan.newton.iterations is not None:
         advice[Status.NEWTON_FAILED] += "; newton_iterations may also be too low"
     if plan.method == "dopri5":

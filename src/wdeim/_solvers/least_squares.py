@@ -119,7 +119,7 @@ def _iterate(
     gain = xp.sum((old - new) / unit * ((old + new) / unit), axis=0)
     better = gain >= _LEAST_GAIN * damping * (2 - damping)
     stalled = ~(damping * step > allowed) & (~better | (damping < 1))
-    near = promised <= _STALLED_SHARE * length + rounding(first_terms)
+    near = promised <= _STALLED_SHARE * length + rounding(terms + residual.size_of_terms(z))
     converged = (length == 0) | (~singular & (converged | (stalled & near)))
     failed = ~converged & ((stalled & ~better) | ~xp.isfinite(step))
 

@@ -8,7 +8,7 @@ from pymor.core.logger import set_log_levels
 from wdeim._backend.libraries import BACKENDS
 from wdeim._cli.inputs import start_backend
 
-from . import large, offline, online, report, stiff, syncs
+from . import elements, large, offline, online, report, stiff, syncs
 from .harness import Bench
 
 CASES = {
@@ -24,6 +24,7 @@ CASES = {
         ),
         *(online.solves, online.gradient, online.restriction),
         *(stiff.stiff, stiff.fixed_steps, stiff.rhs, stiff.million),
+        elements.ecsw,
         *(large.streaming, large.out_of_core, large.shuffled),
     )
 }

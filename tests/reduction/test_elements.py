@@ -141,7 +141,9 @@ def test_ecsw_keeps_the_energy_of_a_string_where_deim_drifts():
     drifts = []
     for sampling in (rule, interp):
         rom = wdeim.reduce(model, states, sampling)
-        run = rom.solve(states.coefficients(start), np.linspace(0, 20, 41), substeps=100, method="rk4")
+        run = rom.solve(
+            states.coefficients(start), np.linspace(0, 20, 41), substeps=100, method="rk4"
+        )
         strain, kinetic = slope @ states.expand(run.states), (run.velocities**2).sum(axis=0) / 2
         energy = kinetic + (strain**2 / 2 + stiffness[:, None] * strain**4 / 4).sum(axis=0) / 60
         drifts.append(abs(energy / energy[0] - 1).max())

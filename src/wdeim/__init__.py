@@ -32,6 +32,8 @@ from ._reduction.reduced import ReducedModel
 from ._reduction.solution import Solution
 from ._selection.select import select
 from ._solvers.status import Status
+from ._surrogate.entry import surrogate
+from ._surrogate.surrogate import Surrogate
 from ._version import __version__
 from ._weights.fields import balance_fields, field_errors
 from ._weights.weight import Weight
@@ -61,6 +63,7 @@ __all__ = [
     "Source",
     "Status",
     "Stencil",
+    "Surrogate",
     "Weight",
     "__version__",
     "balance_fields",
@@ -81,6 +84,7 @@ __all__ = [
     "save",
     "select",
     "strong_rrqr",
+    "surrogate",
 ]
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 _stage: ContextVar[str | None] = ContextVar("wdeim_progress_stage", default=None)
+_prefix: ContextVar[str] = ContextVar("wdeim_progress_prefix", default="")
 
 
 @contextlib.contextmanager
@@ -32,8 +33,25 @@ def progress() -> Iterator[None]:
 def announce(stage: str) -> None:
     """Name the work that follows."""
     if _stage.get() is not None:
-        _stage.set(stage)
-        _show(stage)
+        _stage.set(_prefix.get() + stage)
+        _show(_prefix.get() + stage)
+
+
+@contextlib.contextmanager
+def within(work: str) -> Iterator[None]:
+    """Name longer work, whose stages are announced behind that name."""
+    announce(work)
+    token = _prefix.set(f"{_prefix.get()}{work}: ")
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
+
+
+def on_a_terminal() -> contextlib.AbstractContextManager[None]:
+    """Progress for work that is always long, where someone is watching."""
+    watched = _stage.get() is None and sys.stderr is not None and sys.stderr.isatty()
+    return progress() if watched else contextlib.nullcontext()
 
 
 def track(items: Sequence[Item]) -> Iterator[Item]:
@@ -47,4 +65,4 @@ def track(items: Sequence[Item]) -> Iterator[Item]:
 
 
 def _show(line: str) -> None:
-    print(f"\r{line:<60}\r", end="", file=sys.stderr, flush=True)
+    print(f"\r{line:<79.79}\r", end="", file=sys.stderr, flush=True)

@@ -15,6 +15,7 @@ from ._checks import as_indices, as_matrix, require_type, unmasked
 from ._interpolation.deim import deim
 from ._interpolation.interpolant import Interpolant
 from ._pod.basis import Basis, basis_form
+from ._surrogate.surrogate import Surrogate, report_of
 from ._weights.snapshot_input import as_snapshots, zeroed
 from ._weights.weight import column_norms
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import PathCollection
 
-__all__ = ["error_constants", "errors", "points", "singular_values"]
+__all__ = ["error_constants", "errors", "points", "singular_values", "trials"]
 
 
 def __dir__() -> list[str]:
@@ -135,6 +136,30 @@ def error_constants(
     }
     exact, bound = zip(*found.values(), strict=True)
     return _against_rank(ax, found, {"exact": exact, "bound": bound}, "rank", "error constant")
+
+
+def trials(fitted: Surrogate, *, ax: Axes | None = None) -> Axes:
+    """The validation error against the cost, for each model that `surrogate` tried and solved.
+
+    The cost is the count of numbers in the reduced model, times its steps.
+
+    Examples:
+        >>> model = wdeim.Model(linear=-np.eye(2), source=(lambda mu: mu[0], [1.0, 2.0]))
+        >>> fitted = wdeim.surrogate(model, [[1.0, 2.0], [2.0, 4.0]], [1.0, 2.0])
+        >>> wdeim.plot.trials(fitted).get_xlabel()
+        'cost of a solve'
+    """
+    require_type(fitted, "fitted", Surrogate, "wdeim.surrogate")
+    report, ax = report_of(fitted), ax or _new_axes()
+    solved = [x for x in report.trials if x[2] < np.inf]
+    for kind in dict.fromkeys(x[0] for x in solved):
+        ax.plot(*np.transpose([x[1:] for x in solved if x[0] == kind]), "o", label=kind)
+    ax.plot(*report.trials[-1][1:], "k*", markersize=14, label="chosen")
+    ax.axhline(report.tol, color="0.4", linestyle="--", label="tol")
+    ax.set(xlabel="cost of a solve", ylabel="largest relative error", xscale="log", yscale="log")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
 
 
 def _interpolants(basis: Basis, ranks: Iterable[int] | None, options: Any) -> Iterator[Interpolant]:

@@ -19,6 +19,7 @@ LAYERS = [
     {"__init__"},
     {"plot", "_files"},
     {"jax"},
+    {"_surrogate"},
     {"_reduction"},
     {"_models", "_solvers"},
     {"_interpolation"},
@@ -27,7 +28,7 @@ LAYERS = [
     {"_kernels"},
     {"_checks"},
     {"_backend"},
-    {"_progress", "_version"},
+    {"_atomic", "_progress", "_version"},
 ]
 CODE = ast.Import | ast.ImportFrom | ast.Attribute
 PUBLIC = """
@@ -35,7 +36,7 @@ PUBLIC = """
     PivotedQR Pointwise ReducedModel Solution Source Status Stencil Weight balance_fields
     canonical_form deim eim field_errors geim load pbdw pivoted_qr pod progress read_matrix reduce
     Quadratic SecondOrderModel save select strong_rrqr
-    Elements MatrixInterpolant Quadrature ecsw matrix_deim
+    Elements MatrixInterpolant Quadrature ecsw matrix_deim Surrogate surrogate
 """
 
 
@@ -50,7 +51,13 @@ def test_public_names():
         == set(PUBLIC.split())
     )
     assert visible(wdeim.jax) == {"AutoSampled", "restrict"}
-    assert visible(wdeim.plot) == {"error_constants", "errors", "points", "singular_values"}
+    assert visible(wdeim.plot) == {
+        "error_constants",
+        "errors",
+        "points",
+        "singular_values",
+        "trials",
+    }
 
 
 def test_imports_point_one_way():

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from .._atomic import replacing
 from .._backend.arrays import describe_backend
 from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES, run_example
 from .._files.archive import load, read_header
-from .._files.atomic import replacing
 from .._files.reader import blamed_on
 from .._files.schema import nodes_of
 from .._files.variables import zipped_variable

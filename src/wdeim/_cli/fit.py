@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from .._atomic import replacing
 from .._backend.arrays import convert, small
 from .._backend.libraries.standard import optional_import
 from .._backend.linalg import abs2
@@ -16,7 +17,6 @@ from .._backend.rows import find_rows, take_rows
 from .._backend.types import Array
 from .._checks import as_array
 from .._files.archive import save
-from .._files.atomic import replacing
 from .._interpolation.deim import deim
 from .._interpolation.interpolant import Interpolant
 from .._pod.pod import pod

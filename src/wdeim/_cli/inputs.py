@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._atomic import require_writable
 from .._backend.arrays import describe_backend
 from .._backend.libraries.standard import optional_import
 from .._checks import as_number
-from .._files.atomic import require_writable
 from .._files.reader import read_matrix, split_source
 from .._files.variables import require_within
 from .._progress import announce

@@ -38,8 +38,9 @@ def conduction(u: Array, mu: Array, stiffness: Array) -> Array:
 class Disc:
     """The full model, which knows nothing of wdeim."""
 
-    def __init__(self, nodes: int) -> None:
+    def __init__(self, nodes: int, substeps: int = SUBSTEPS) -> None:
         skfem = optional_import("skfem", "fem")
+        self.substeps = substeps
         number, count = np.arange(nodes), int(3.5 * nodes**0.5)
         inner = np.sqrt(number / nodes) * (1 - nodes**-0.5) * np.exp(2.39996j * number)
         z = np.append(np.exp(2j * np.pi * np.arange(count) / count), inner)
@@ -53,9 +54,9 @@ class Disc:
 
     def solve(self, mu: HostArray) -> HostArray:
         """BDF2 with an extrapolated conductivity, from rest."""
-        h, free = TIMES[1] / SUBSTEPS, self.basis.complement_dofs(self.hot, self.cold)
+        h, free = TIMES[1] / self.substeps, self.basis.complement_dofs(self.hot, self.cold)
         path = [self.basis.zeros()] * 2
-        for t in h * np.arange(1, (TIMES.size - 1) * SUBSTEPS + 1):
+        for t in h * np.arange(1, (TIMES.size - 1) * self.substeps + 1):
             guess, u = self.basis.interpolate(2 * path[-1] - path[-2]), self.basis.zeros()
             u[self.hot] = heated(t, mu)
             matrix = 1.5 / h * self.mass + self._form.assemble(
@@ -64,7 +65,12 @@ class Disc:
             known = self.mass @ (2 * path[-1] - 0.5 * path[-2]) / h - matrix @ u
             u[free] = scipy.sparse.linalg.spsolve(matrix[free][:, free], known[free])
             path.append(u)
-        return np.stack(path[1::SUBSTEPS], axis=1)
+        return np.stack(path[1 :: self.substeps], axis=1)
+
+
+def model_of(disc: Disc) -> Model:
+    term = Elements(conduction, disc.basis.element_dofs.T, coefficients=[disc.stiffness])
+    return Model(mass=disc.mass, nonlinear=term, dirichlet=[(disc.hot, heated), (disc.cold, 0)])
 
 
 def run(report: Report) -> None:
@@ -73,8 +79,7 @@ def run(report: Report) -> None:
     paths = report.array(report.stage(name, lambda: np.stack([disc.solve(mu) for mu in TRAIN])))
     full_cost, train = 1e3 * report.values["seconds"] / len(TRAIN), report.array(TRAIN)
 
-    term = Elements(conduction, disc.basis.element_dofs.T, coefficients=[disc.stiffness])
-    model = Model(mass=disc.mass, nonlinear=term, dirichlet=[(disc.hot, heated), (disc.cold, 0)])
+    model = model_of(disc)
     states = pod(paths, disc.mass, rank=RANK)
     rule = ecsw(model, states, paths, train, tol=1e-4)
     roms = {"ECSW": reduce(model, states, rule)}

@@ -11,9 +11,12 @@ import scipy.integrate
 from .. import Model, Stencil, Weight, deim, pod, reduce
 from .._backend.arrays import to_host
 from .._backend.types import HostArray
+from .._models.callbacks import Input
 from .report import Report, relative_errors
 
 SIZE = 1000
+NODES = np.arange(SIZE)
+CAPACITANCE = np.where((NODES >= 250) & (NODES < 750), 1.0, 0.5)
 
 
 def currents(x: HostArray, mu: HostArray, first: HostArray, has_next: HostArray) -> HostArray:
@@ -32,20 +35,22 @@ def integrate(rhs: Any, size: int, times: HostArray, **options: Any) -> HostArra
     ).y
 
 
-def run(report: Report) -> None:
-    node = np.arange(SIZE)
-    capacitance = np.where((node >= 250) & (node < 750), 1.0, 0.5)
-    neighbors = np.stack([node - 1, node, np.where(node + 1 < SIZE, node + 1, -1)], axis=1)
-    model = Model(
-        nonlinear=Stencil(currents, neighbors, coefficients=[node == 0, node + 1 < SIZE]),
-        source=(lambda t, mu: np.exp(-t), node == 0),
-        mass=capacitance,
+def ladder(current: Input) -> Model:
+    neighbors = np.stack([NODES - 1, NODES, np.where(NODES + 1 < SIZE, NODES + 1, -1)], axis=1)
+    return Model(
+        nonlinear=Stencil(currents, neighbors, coefficients=[NODES == 0, NODES + 1 < SIZE]),
+        source=(current, NODES == 0),
+        mass=CAPACITANCE,
     )
-    times, weight = np.linspace(0, 7, 2000), Weight(capacitance)
+
+
+def run(report: Report) -> None:
+    model = ladder(lambda t, mu: np.exp(-t))
+    times, weight = np.linspace(0, 7, 2000), Weight(CAPACITANCE)
     exact = report.stage(
         "full model, 2,000 snapshots (LSODA)",
         lambda: integrate(
-            lambda t, x: model.rhs(t, x) / capacitance, SIZE, times, lband=1, uband=1
+            lambda t, x: model.rhs(t, x) / CAPACITANCE, SIZE, times, lband=1, uband=1
         ),
     )
     snapshots = [report.array(x) for x in (exact, model.nonlinear_snapshots(exact))]

@@ -38,10 +38,8 @@ def solve_full(square: Square, area: HostArray, params: HostArray) -> HostArray:
     return np.stack(solutions, axis=1)
 
 
-def run(report: Report) -> None:
-    square = Square(33)
-    area = square.mass.sum(axis=1)
-    model = Model(
+def model_of(square: Square, area: HostArray) -> Model:
+    return Model(
         linear=[
             -square.stiffness,
             (lambda mu: -namespace(mu).cos(mu[0]), square.convection[0]),
@@ -50,6 +48,12 @@ def run(report: Report) -> None:
         source=Source(load, coefficients=[square.x, square.y, area]),
         mass=square.mass,
     )
+
+
+def run(report: Report) -> None:
+    square = Square(33)
+    area = square.mass.sum(axis=1)
+    model = model_of(square, area)
     train = scipy.stats.qmc.scale(scipy.stats.qmc.LatinHypercube(3, rng=0).random(1000), LOW, HIGH)
     test = np.random.default_rng(1).uniform(LOW, HIGH, (10, 3))
     solutions = report.array(

@@ -7,11 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .._atomic import replacing
 from .._backend.arrays import convert, synchronize, to_host
 from .._backend.libraries.standard import optional_import
 from .._backend.records import arrays_in
 from .._backend.types import AnyArray, Array, ArrayLike, HostArray
-from .._files.atomic import replacing
 from .._progress import announce
 from .._weights.weight import Weight, column_norms, form_of
 
@@ -20,7 +22,7 @@ class Report:
     def __init__(self, backend: str, figure: Path | None) -> None:
         self.backend, self._figure = backend, figure
         self.values: dict[Any, Any] = {}
-        self._panels: list[Callable[[Any], None]] = []
+        self._panels: list[Callable[[Any], object]] = []
         if figure is not None:
             optional_import("matplotlib.figure", "plots")
             figure.parent.mkdir(parents=True, exist_ok=True)
@@ -85,6 +87,9 @@ class Report:
 
         self._panels.append(draw)
 
+    def draw(self, panel: Callable[[Any], object]) -> None:
+        self._panels.append(panel)
+
     def write_figure(self) -> None:
         if self._figure is None:
             return
@@ -111,6 +116,13 @@ def relative_errors(exact: AnyArray, approximate: AnyArray, weight: Weight | Non
     """One W-norm error per column, on the host."""
     form = form_of(weight, exact.shape[-2])
     return to_host(column_norms(form, exact - approximate) / column_norms(form, exact))
+
+
+def trajectory_errors(exact: AnyArray, approximate: AnyArray, weight: Weight | None) -> HostArray:
+    """The error that `surrogate` measures, for each of (B, m, T)."""
+    form = form_of(weight, exact.shape[1])
+    misses, sizes = (to_host(column_norms(form, x)) for x in (exact - approximate, exact))
+    return np.linalg.norm(misses, axis=1) / np.linalg.norm(sizes, axis=1)
 
 
 def number(x: Array) -> float:

@@ -11,12 +11,13 @@ from typing import Any, TypeAlias, get_args
 import numpy as np
 import scipy.sparse.linalg
 
+from .._atomic import replacing
 from .._backend.identity import ByIdentity
 from .._backend.types import HostArray
 from .._checks import require_type
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
-from .._models.callbacks import user_function
+from .._models.callbacks import UserFunction, user_function
 from .._models.elements import Elements
 from .._models.entries import MatrixInterpolant
 from .._models.model import Model, parts_of
@@ -26,10 +27,10 @@ from .._pod.incremental import IncrementalPOD
 from .._reduction.projection import beside_terms
 from .._reduction.quadrature import Quadrature
 from .._reduction.reduced import ReducedModel
+from .._surrogate.surrogate import Surrogate
 from .._version import __version__
 from .._weights.operators import OnHost
 from .._weights.weight import Weight
-from .atomic import replacing
 from .reader import blamed_on
 from .schema import TYPES, decode, encode, migrate, nodes_of
 from .variables import zipped_variable
@@ -46,6 +47,7 @@ Saved: TypeAlias = (
     | IncrementalPOD
     | Quadrature
     | ReducedModel
+    | Surrogate
     | Weight
 )
 
@@ -59,7 +61,7 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
     Args:
         path: The file, used as it is. The usual ending is ".wdeim".
         obj: A `Basis`, `Interpolant`, `MatrixInterpolant`, `Quadrature`, `Estimator`,
-            `ReducedModel`, `IncrementalPOD` or `Weight`.
+            `ReducedModel`, `Surrogate`, `IncrementalPOD` or `Weight`.
 
     Examples:
         >>> wdeim.save("basis.wdeim", wdeim.pod(np.eye(4, 2)))
@@ -92,11 +94,11 @@ def load(
 
     Args:
         path: The file.
-        model: For a reduced model: the full `Model`, to take the functions from.
+        model: For a reduced model or a surrogate: the full `Model`, to take the functions from.
         callables: Or the functions by name, which needs nothing of the full size: "nonlinear",
-            "theta[0]", "u[0]", "closure" and so on, and "weight" for a weight that only multiplies.
-            For your own or an automatic nonlinear term, "nonlinear" is the term itself. An error
-            lists the names that are missing.
+            "theta[0]", "u[0]", "closure", "initial" and so on, and "weight" for a weight that only
+            multiplies. For your own or an automatic nonlinear term, "nonlinear" is the term
+            itself. An error lists the names that are missing.
 
     Examples:
         >>> def cubic(x, mu):
@@ -167,13 +169,7 @@ def _prepared(name: str, given: Any, tree: Any) -> Any:
             raise TypeError(
                 f"this model needs the term itself as {name!r}, with its restrict method"
             )
-        inputs, sampled = sample_term(given, np.array(terms[0]["rows"]["items"]), None)
-        if inputs.tolist() != terms[0]["inputs"]["items"]:
-            raise ValueError(
-                "the nonlinear term reads other state entries than the one that the model was "
-                "reduced with; pass that term, or reduce again"
-            )
-        return sampled.function.renamed(name)
+        return {tuple(x["rows"]["items"]): _restricted(name, given, x) for x in terms}
     if isinstance(given, scipy.sparse.linalg.LinearOperator):
         return OnHost(given)
     function = (
@@ -186,3 +182,13 @@ def _prepared(name: str, given: Any, tree: Any) -> Any:
         if name in ("closure", "weight")
         else user_function(function, name, None)
     )
+
+
+def _restricted(name: str, term: NonlinearTerm, node: Any) -> UserFunction:
+    inputs, sampled = sample_term(term, np.array(node["rows"]["items"]), None)
+    if inputs.tolist() != node["inputs"]["items"]:
+        raise ValueError(
+            "the nonlinear term reads other state entries than the one that the model was "
+            "reduced with; pass that term, or reduce again"
+        )
+    return sampled.function.renamed(name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._interpolation.interpolant import Interpolant
 from .._models.callbacks import UserFunction
 from .._models.dirichlet import Signal
 from .._models.entries import Entry, MatrixInterpolant
+from .._models.pins import Pins
 from .._models.quadratic import ProjectedQuadratic
 from .._models.sampled import Forcing, SampledElements, SampledFunction, SampledStencil
 from .._pod.basis import Basis
@@ -25,6 +27,11 @@ from .._reduction.quadrature import Quadrature
 from .._reduction.reduced import ReducedModel
 from .._reduction.system import AffineSum, Coordinates
 from .._reduction.terms import ReducedTerm
+from .._surrogate.domain import Box, Form
+from .._surrogate.report import Report
+from .._surrogate.runner import Runner
+from .._surrogate.start import Polynomial, Projected
+from .._surrogate.surrogate import Surrogate
 from .._weights import forms
 from .._weights.operators import OperatorForm
 from .._weights.weight import Weight
@@ -69,6 +76,17 @@ TYPES: dict[str, tuple[type, str]] = {
     "elements": (SampledElements, "function derivative width fill present coefficients"),
     "Quadrature": (Quadrature, "indices weights error size"),
     "MatrixInterpolant": (MatrixInterpolant, "_matrices _entries"),
+    "Surrogate": (
+        Surrogate,
+        "states _runner _companion _box _pins _form _times _gain _floor _report",
+    ),
+    "runner": (Runner, "rom start velocity steady options"),
+    "polynomial": (Polynomial, "weights box monomials"),
+    "projected": (Projected, "forcing"),
+    "box": (Box, "low high is_complex"),
+    "pins": (Pins, "rows profiles signals"),
+    "parameters": (Form, "size entries"),
+    "report": (Report, "tol solves held_out errors split limit recipe trials"),
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift coefficients function"),
 }
@@ -94,6 +112,8 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
     if is_array(value):
         arrays[path] = to_host(value)
         return {"type": "array", "name": path}
+    if isinstance(value, float) and value == math.inf:
+        return {"type": "inf"}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if type(value) in (tuple, list):
@@ -143,6 +163,12 @@ def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) 
     kind = node["type"]
     if kind == "array":
         return array(node["name"])
+    if kind == "inf":
+        return math.inf
+    if kind == "term":
+        # Each use of a user's own term has its own restriction of it.
+        name, rows = node["function"]["name"], below(node["rows"])
+        callables = callables | {name: callables[name][rows]}
     if kind == "callable":
         return callables[node["name"]]
     if kind in ("tuple", "list"):

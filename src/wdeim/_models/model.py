@@ -7,21 +7,19 @@ import operator
 
 import numpy as np
 
-from .._backend.arrays import copied, eps, leader, like, namespace, place, to_host
+from .._backend.arrays import copied, eps, leader, like, namespace, to_host
 from .._backend.callbacks import as_result
 from .._backend.entrance import entrance
-from .._backend.layouts import Batcher
-from .._backend.members import put_along
 from .._backend.records import Record, static
-from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike, MaybeArray, Scalar
 from .._checks import as_array, as_indices, require_finite, require_type
 from .affine import Linear, affine_sum
 from .callbacks import StateFunction, user_function
-from .dirichlet import Dirichlet, boundary_of, boundary_values
+from .dirichlet import Dirichlet
 from .elements import Elements, unassembled
-from .parameters import Names, Params, by_name, first_that_works, member_vector, of_member, readings
+from .parameters import Names, Params, first_that_works, member_vector, of_member, readings
 from .parts import Nonlinear, Parts, Sources, factor
+from .pins import Pins
 from .snapshots import Snapshots
 
 
@@ -187,25 +185,11 @@ class Model(Record):
         """
         fields = as_array(fields, "fields")
         snapshots, xp = Snapshots.checked(fields, "fields", times), namespace(fields)
-        groups = snapshots.groups
-        size = self._state(groups[0, :, 0]).shape[0]
+        size = self._state(snapshots.groups[0, :, 0]).shape[0]
         if not self._parts.dirichlet:
             return copied(fields)
-        boundary = boundary_of(self._parts.dirichlet, size)
-
-        def imposed(mu: Array | None, names: Names | None) -> Array:
-            values = like(boundary.constant[:, None], groups)
-            if boundary.signals:
-                batcher, (t, mu) = Batcher(), snapshots.together(mu)
-                call = by_name(batcher, names)
-                u = batcher.verified(lambda: boundary_values(boundary.signals, call, t, mu, groups))
-                values = values + SparseMatrix(boundary.profiles) @ u
-            values = xp.broadcast_to(values, (values.shape[0], groups.shape[0] * groups.shape[2]))
-            values = xp.moveaxis(xp.reshape(values, (-1, groups.shape[0], groups.shape[2])), 0, 1)
-            whole = xp.astype(groups, xp.result_type(groups.dtype, values.dtype), copy=True)
-            return put_along(whole, place(boundary.rows, whole), xp.astype(values, whole.dtype), 1)
-
-        result = first_that_works(imposed, snapshots.readings(params))
+        put = functools.partial(Pins.of(self._parts, size).put, snapshots, own=False)
+        result = first_that_works(put, snapshots.readings(params))
         return result if fields.ndim == 3 else xp.reshape(result[:, :, 0].T, fields.shape)
 
     @entrance

@@ -18,16 +18,14 @@ Result = TypeVar("Result")
 Params: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 
-class _Entry(NamedTuple):
-    key: str
-    shape: tuple[int, ...]
-    is_real: bool
+# A name, the shape of one member's value, and whether that is real.
+Named: TypeAlias = tuple[str, tuple[int, ...], bool]
 
 
 class Names(NamedTuple):
     """What the rows of a parameter vector stand for."""
 
-    entries: tuple[_Entry, ...]
+    entries: tuple[Named, ...]
 
     def unpack(self, mu: Array) -> dict[str, Array]:
         """From (d, ...) to arrays with the same trailing axes."""
@@ -94,7 +92,7 @@ def first_that_works(work: Callable[..., Result], ways: Sequence[tuple[Any, ...]
         if len(ways) > 1:
             with contextlib.suppress(TypeError, IndexError, ValueError):
                 return work(*ways[1])
-        elif ways[0][1] is not None and any(entry.shape for entry in ways[0][1].entries):
+        elif ways[0][1] is not None and any(shape for _, shape, _ in ways[0][1].entries):
             error.add_note(
                 "params was read as one member. For a batch, all its arrays need the same length."
             )
@@ -114,7 +112,7 @@ def member_vector(mu: Params | None, reference: Array) -> tuple[MaybeArray, Name
 def _packed(values: dict[str, Array], batch: int | None) -> tuple[Array, Names]:
     xp, entries, parts = namespace(*values.values()), [], []
     for key, x in values.items():
-        entries.append(_Entry(key, tuple(x.shape[batch is not None :]), not is_complex(x)))
+        entries.append((key, tuple(x.shape[batch is not None :]), not is_complex(x)))
         rows = xp.reshape(x, (x.shape[0] if x.ndim and batch else 1, -1))
         parts.append(xp.broadcast_to(rows, (batch or 1, rows.shape[1])))
     packed = xp.concat(parts, axis=1)

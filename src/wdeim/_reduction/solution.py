@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._backend.arrays import known, namespace, place, to_host
-from .._backend.records import Record
+from .._backend.records import Record, map_arrays
 from .._backend.types import Array, MaybeArray
 from .._checks import warn
 from .._solvers.batch import Results
@@ -72,6 +72,10 @@ class Solution(Record):
         steps: (B,). The steps that error control tried; None without it.
         velocities: (B, k, T), the derivatives of the states of a `SecondOrderModel`. None where
             Dirichlet values depend on time, for their derivative is not known.
+        error_estimate: (B,), from a `Surrogate`: about the relative error of the whole trajectory.
+            It is no bound. Inf where it could not be had.
+        extrapolated: (B,), from a `Surrogate`: whether a parameter, or the last time, lies outside
+            the range that it was built for.
 
     Examples:
         >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(3)), wdeim.Basis(np.eye(3, 2)))
@@ -87,6 +91,8 @@ class Solution(Record):
     failed_at: MaybeArray = None
     steps: MaybeArray = None
     velocities: MaybeArray = None
+    error_estimate: MaybeArray = None
+    extrapolated: MaybeArray = None
 
 
 def as_solution(results: Results, plan: Plan, batched: bool, system: ReducedSystem) -> Solution:
@@ -107,9 +113,12 @@ def as_solution(results: Results, plan: Plan, batched: bool, system: ReducedSyst
     if plan.method == "steady":
         values = [x if x is None else x[:, :, 0] for x in values]
     fields: list[MaybeArray] = [*values, *report, velocities]
-    if not batched:
-        fields = [x if x is None else x[0] if x.ndim == 1 else x[0, ...] for x in fields]
-    return Solution(*fields)
+    solution = Solution(*fields)
+    return solution if batched else only_member(solution)
+
+
+def only_member(solution: Solution) -> Solution:
+    return map_arrays(lambda x: x[0] if x.ndim == 1 else x[0, ...], solution)
 
 
 def _explanation(status: Array, failed_at: Array, plan: Plan, system: ReducedSystem) -> str:

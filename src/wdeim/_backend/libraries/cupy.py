@@ -34,6 +34,10 @@ class CuPy(Indexable):
     def on_gpu(self, x: Array) -> bool:
         return True
 
+    def free_bytes(self, x: Any) -> float:
+        with x.device:
+            return x.device.mem_info[0] + self.module.get_default_memory_pool().free_bytes()
+
     def synchronize(self, x: Any) -> None:
         x.device.synchronize()
 

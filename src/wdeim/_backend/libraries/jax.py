@@ -59,6 +59,12 @@ class Jax(Library):
     def on_gpu(self, x: Array) -> bool:
         return self.module.default_backend() != "cpu"
 
+    def free_bytes(self, x: Array) -> float:
+        # A result may be sharded over all devices.
+        reports = [device.memory_stats() or {} for device in self.module.local_devices()]
+        free = [r["bytes_limit"] - r["bytes_in_use"] for r in reports if "bytes_limit" in r]
+        return sum(free) if free else super().free_bytes(x)
+
     def can_be_cut(self, x: Any) -> bool:
         # XLA plans the memory of a traced program itself, and shards are blocks already.
         return not (self.is_traced(x) or self.is_tracing()) and len(x.devices()) == 1

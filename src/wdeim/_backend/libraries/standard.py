@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from ..memory import free_on_host
 from ..types import Array, Count, DType, HostArray, Namespace, Sparse
 
 State = TypeVar("State")
@@ -92,6 +94,10 @@ class Library:
     def can_be_cut(self, x: Array) -> bool:
         """Whether working on a few rows at a time saves memory."""
         return True
+
+    def free_bytes(self, x: Array) -> float:
+        """The memory that is left where `x` lives; Inf if that cannot be told."""
+        return math.inf if self.on_gpu(x) else free_on_host()
 
     def synchronize(self, x: Array) -> None:
         """Wait until `x` has been computed."""

@@ -1,0 +1,1 @@
+"""Ranks, validation and sampling for a tolerance."""

@@ -1,0 +1,93 @@
+"""A second model, whose distance from the chosen one estimates the error of that."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.types import HostArray
+from .design import Design
+from .fit import Fit, Trial
+from .search import refined
+
+# The best approximation in the companion's basis is this much better than the chosen model.
+_LEAD = 6
+# Where the snapshots have no richer model in them, a poorer one has this share of the modes.
+_POORER = 0.7
+
+
+class Pair(NamedTuple):
+    """The estimate is √((gain·distance)² + floor²)."""
+
+    fit: Fit
+    chosen: Trial
+    companion: Trial
+    gain: float
+    floor: float
+
+
+def richer(fit: Fit, trial: Trial) -> Trial:
+    """With more of everything, as far as the snapshots have it."""
+    design, found = refined(fit, trial.design, 0.1), []
+    rank = max(fit.rank_for(trial.error / _LEAD), _roomy(design.rank))
+    rank = min(rank, fit.states.rank, 2 * fit.task.max_rank)
+    for growth in (1.3, 2.6):
+        wider = _scaled(design, growth * rank / design.rank)._replace(rank=rank)
+        with contextlib.suppress(ValueError):
+            found.append(fit.trial(fit.limited(wider, leeway=2)))
+            if found[-1].error <= max(trial.error / 2, 2 * fit.best_errors[rank]):
+                break
+    return min(found, key=lambda x: x.badness, default=trial)
+
+
+def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
+    """Calibrated on the solves that were held out."""
+    unseen, rank = ~fit.used[fit.checked], trial.design.rank
+    exhausted = rich.design.rank < _roomy(rank) and fit.best_errors[rank] > trial.error / 10
+    if rank > 1 and (exhausted or rich.error == math.inf):
+        with contextlib.suppress(ValueError):
+            poor = fit.trial(trial.design._replace(rank=int(_POORER * rank)))
+            ratios = trial.errors / np.maximum(fit.distances(poor.states, trial.states), 1e-300)
+            return Pair(fit, trial, poor, min(_typical(ratios[unseen]) or 1.0, 10.0), 0.0)
+    return Pair(fit, trial, rich, 1.0, _typical(rich.errors[unseen]))
+
+
+def refitted(pair: Pair) -> Pair:
+    """The same sizes from all the solves, unless that model proves worse."""
+    old, tol = pair.fit, pair.fit.task.tol
+    used = np.arange(old.used.size) < old.data.count
+    if (used == old.used).all():
+        return pair
+    fit = Fit(old.sampler, used, old.checked)
+    # A model that has used up the modes gets those that the other solves add.
+    starved = pair.chosen.design.rank >= old.rank_for(0) and pair.chosen.error > tol / 2
+    more = fit.states.rank / old.states.rank if starved else 1.0
+
+    def again(trial: Trial, limit: float, leeway: float) -> Trial | None:
+        for growth in (1.0, 1.25):
+            design = _scaled(trial.design, growth * more)
+            design = design._replace(rank=round(more * design.rank))
+            with contextlib.suppress(ValueError):
+                if (new := fit.trial(fit.limited(design, leeway))).error <= limit:
+                    return new
+        return None
+
+    chosen = again(pair.chosen, max(tol, pair.chosen.error), 1)
+    companion = chosen and again(pair.companion, max(tol / 2, 2 * pair.companion.error), 2)
+    return Pair(fit, chosen, companion, *pair[3:]) if chosen and companion else pair
+
+
+def _roomy(rank: int) -> int:
+    return max(rank + 2, math.ceil(1.15 * rank))
+
+
+def _scaled(design: Design, factor: float) -> Design:
+    return design._replace(sizes=tuple(math.ceil(factor * size) for size in design.sizes))
+
+
+def _typical(values: HostArray) -> float:
+    values = values[np.isfinite(values) & (values > 0)]
+    return float(np.exp(np.log(values).mean())) if values.size else 0.0

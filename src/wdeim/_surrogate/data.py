@@ -1,0 +1,128 @@
+"""The full solves, compressed once, so that all later errors are those of small arrays."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import common, doubled, eps, is_traced, like, namespace, to_host
+from .._backend.types import Array, HostArray
+from .._checks import as_array, require_finite
+from .._models.model import parts_of
+from .._models.parameters import of_member
+from .._models.parts import factor
+from .._models.pins import Pins
+from .._pod.pod import pod
+from .._progress import announce
+from .._weights.snapshot_input import as_snapshots
+from .._weights.weight import column_norms, form_of
+from .design import Task
+from .domain import spread_out
+
+# The POD keeps singular values down to this share of the tolerance, and this many times max_rank.
+_DEPTH, _SPARE_MODES = 1 / 300, 3
+_BLOCK_ENTRIES = 2**22
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.25, 100
+# Snapshots are taken for implicit Euler steps if these fit them so much better than explicit ones.
+_EULER_FIT = 0.02
+
+
+class Runs(NamedTuple):
+    paths: Array  # (B, m, T); T is 1 if the problem is steady
+    params: HostArray  # (B, d)
+
+    def joined(self, other: Runs) -> Runs:
+        paths = common(self.paths, other.paths)
+        return Runs(namespace(*paths).concat(paths), np.concatenate([self.params, other.params]))
+
+
+def checked_paths(
+    paths: Any, name: str, task: Task, size: int | None = None, *, batch: bool = True
+) -> Array:
+    """(B, m, T), from a batch of trajectories or steady states, or from one."""
+    paths, size = as_array(paths, name), size or parts_of(task.model).common_size()
+    if is_traced(paths):
+        raise TypeError("surrogate needs concrete values; call it outside JAX transformations")
+    wanted = [*["B"] * batch, size or "m", *[len(task.times)] * (not task.steady)]
+    fits = (isinstance(n, str) or n == found for n, found in zip(wanted, paths.shape, strict=False))
+    if paths.ndim != len(wanted) or 0 in paths.shape or not all(fits):
+        lacks_times = task.steady and paths.ndim > len(wanted)
+        raise ValueError(
+            f"{name} has shape {tuple(paths.shape)}, but must be ({', '.join(map(str, wanted))}); "
+            + ("for trajectories, pass times=" if lacks_times else "check the order of the axes")
+        )
+    require_finite(paths, name)
+    paths = paths if batch else paths[None, ...]
+    return paths[:, :, None] if task.steady else paths
+
+
+def held_out(params: HostArray) -> HostArray:
+    """A mask of whole parameters, spread out, but not those that span the range."""
+    distinct, owners = np.unique(params, axis=0, return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError(
+            "train has one distinct parameter, so none can be held out; pass more solves, or "
+            "validation=(paths, params)"
+        )
+    corners = spread_out(distinct, min(2 ** min(params.shape[1], 6), (len(distinct) + 1) // 2))
+    count = min(max(round(_HELD_OUT_SHARE * len(distinct)), 1), _MOST_HELD_OUT)
+    inner = np.setdiff1d(np.arange(len(distinct)), corners)
+    return np.isin(owners.ravel(), spread_out(distinct, count, inner))
+
+
+class Data:
+    """The first `count` of the runs may be fitted to; any others only validate."""
+
+    def __init__(self, task: Task, runs: Runs, count: int) -> None:
+        self.task, self.params, self.count = task, runs.params, count
+        (batch, self.size, length), matrix = runs.paths.shape, as_snapshots(runs.paths)
+        self.reference, self.eps = matrix[:1, 0] * 1, eps(matrix)
+        self.home = self.reference
+        form, width = form_of(task.weight, self.size), max(_BLOCK_ENTRIES // self.size, 1)
+        edges = [*range(0, batch * length, width), batch * length]
+        blocks = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+        def per_run(parts: list[Array]) -> HostArray:
+            columns = np.concatenate([doubled(to_host(x)) for x in parts])
+            return np.hypot.reduce(columns.reshape(batch, length), axis=1)
+
+        norms = per_run([column_norms(form, matrix[:, part]) for part in blocks])
+        if not norms[:count].any():
+            raise ValueError("paths is zero everywhere, so there is no relative error to meet")
+        # A solution that is zero has no size of its own.
+        self.norms = np.where(norms > 0, norms, norms.max())
+        # Each solve counts alike in the basis, as it does in the error.
+        self.shares = np.median(self.norms) / self.norms
+        announce("POD of the states")
+        shares = like(np.repeat(self.shares[:count], length), matrix)
+        self.rtol, most = _DEPTH * task.tol, _SPARE_MODES * task.max_rank
+        self.basis = pod(
+            matrix[:, : count * length] * shares, task.weight, rank=most, rtol=self.rtol
+        )
+        parts = [self.basis.coefficients(matrix[:, part]) for part in blocks]
+        pairs = zip(blocks, parts, strict=True)
+        self.remainders = per_run(
+            [column_norms(form, matrix[:, part] - self.basis.expand(a)) for part, a in pairs]
+        )
+        coordinates = np.concatenate([doubled(to_host(a)) for a in parts], axis=1)
+        self.coordinates = coordinates.reshape(-1, batch, length).transpose(1, 0, 2)
+        full = parts_of(task.model)
+        self.pins = Pins.of(full, self.size) if full.dirichlet else None
+        self.free = np.ones(self.size)
+        self.free[list(self.pins.rows) if self.pins else []] = 0
+        self.by_implicit_euler = length > 2 and full.damping is None and self._is_euler(runs.paths)
+
+    def _is_euler(self, paths: Array) -> bool:
+        """Whether the snapshots are single implicit Euler steps of the model."""
+        task, mass, sums = self.task, parts_of(self.task.model).mass, np.zeros(2)
+        mu = of_member(like(self.params[self.norms.argmax()], paths), task.form.names)
+        path, instants = paths[int(self.norms.argmax()), ...], task.times.tolist()
+        for j in np.unique(np.linspace(1, len(instants) - 2, 6).astype(int)).tolist():
+            rate = (path[:, j + 1] - path[:, j]) / (instants[j + 1] - instants[j])
+            if mass:
+                rate = sum(factor(f, None, mu, rate) * (x @ rate[:, None])[:, 0] for f, x in mass)
+            forces = (task.model.rhs(instants[i], path[:, i], mu) for i in (j + 1, j))
+            sums += [np.linalg.norm(self.free * to_host(rate - x)) for x in forces]
+        return bool(sums[0] < _EULER_FIT * sums[1])

@@ -1,0 +1,72 @@
+"""What is asked for, and the choices that make one candidate."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from .._backend.types import Array, HostArray
+from .._models.callbacks import UserFunction
+from .._models.model import Model
+from .._weights.weight import Weight
+from .domain import Form
+
+Sampling: TypeAlias = Literal["DEIM", "ECSW", "LSPG", "none"]
+Projection: TypeAlias = Literal["galerkin", "energy"]
+_LOOSEST_RTOL = 1e-2
+_MOST_SUBSTEPS = 16
+
+
+class Task(NamedTuple):
+    model: Model
+    form: Form
+    times: HostArray  # one, if the problem is steady
+    steady: bool
+    weight: Weight | None
+    tol: float
+    initial: UserFunction | Array | None
+    velocity: UserFunction | Array | None
+    # The fixed steps that the user has asked for; and the arguments of a solve with error control.
+    steps: Stepping | None
+    controls: dict[str, Any]
+    max_rank: int
+    max_points: int
+
+
+class Stepping(NamedTuple):
+    """Error control, or fixed steps, or for a steady problem neither."""
+
+    rtol: float | None = None
+    method: str | None = None
+    substeps: int = 1
+    # Whether these are the full solver's own steps, which finer ones would not improve on.
+    as_given: bool = False
+
+    def scaled(self, factor: float, eps: float) -> Stepping:
+        """With about `factor` times the error."""
+        if self.rtol is not None:
+            rtol = min(max(self.rtol * factor, 20 * eps), _LOOSEST_RTOL)
+            return self._replace(rtol=float(f"{rtol:.1e}"))
+        if self.as_given or self.method is None:
+            return self
+        substeps = round(self.substeps * 2.0 ** round(-math.log(factor, 8)))
+        return self._replace(substeps=min(max(substeps, 1), _MOST_SUBSTEPS))
+
+    def options(self, task: Task) -> dict[str, Any]:
+        if self.rtol is not None:
+            return task.controls | {"rtol": self.rtol}
+        return {} if task.steady else {"method": self.method, "substeps": self.substeps}
+
+    def __str__(self) -> str:
+        if self.rtol is not None:
+            return f"rtol={self.rtol:g}"
+        return f"{self.method}, substeps={self.substeps}" if self.method else "steady"
+
+
+class Design(NamedTuple):
+    rank: int
+    sampling: Sampling
+    projection: Projection
+    # The modes or elements for each sampled term and then the source; or for the residual.
+    sizes: tuple[int, ...]
+    stepping: Stepping

@@ -1,0 +1,149 @@
+"""The states at which the terms are evaluated, and one POD for each part that is sampled."""
+
+from __future__ import annotations
+
+import functools
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import doubled, like, namespace, to_host
+from .._backend.callbacks import as_result
+from .._backend.rows import scale_rows
+from .._backend.types import Array, HostArray
+from .._models.elements import Elements, mesh_of
+from .._models.model import parts_of
+from .._models.parameters import of_member
+from .._pod.basis import Basis
+from .._pod.pod import pod
+from .._progress import announce
+from .._weights.weight import form_of
+from .data import Data
+from .spectrum import Spectrum
+
+# The position of a nonlinear term; or the source, or the residual.
+Part: TypeAlias = int | Literal["source", "residual"]
+_FEWEST, _MOST = 200, 1000
+# The singular values that a part keeps, as a share of the tolerance. Stiff terms need many digits.
+_DEPTH = 1e-4
+
+
+class Probes(NamedTuple):
+    """Each lies at one time between the solves `owners` (2, n), which may be the same."""
+
+    owners: HostArray
+    blend: HostArray
+    instants: HostArray
+
+    def of(self, values: HostArray) -> HostArray:
+        """From (B, ..., T) to (n, ...)."""
+        first, second = (values[i, ..., self.instants % values.shape[-1]] for i in self.owners)
+        return first + (self.blend * (second - first).T).T
+
+
+class Sampler:
+    """It depends on all the data, and gives the spectra of any part of that."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, self._full = data, parts_of(data.task.model)
+        terms = [j for j, term in enumerate(self._full.terms) if term.is_sampled]
+        self.parts: list[Part] = [*terms] if self._full.source is None else [*terms, "source"]
+        self._of_states, self._of_source = _probes(data, 0), _probes(data, _FEWEST)
+        self._whole = functools.cache(self._pod)
+
+    def spectrum(self, part: Part, used: HostArray) -> Spectrum:
+        basis, probes = self._whole(part), self._of_source if part == "source" else self._of_states
+        right = to_host(basis.right_vectors)[used[probes.owners].all(axis=0)]
+        coordinates = to_host(doubled(right.conj() * to_host(basis.singular_values))).T
+        return Spectrum(basis, coordinates, _DEPTH * self.data.task.tol)
+
+    def states(self, used: HostArray, most: int) -> tuple[Array, Array, HostArray]:
+        """Up to `most` fields (m, n), with their parameters (n, d) and times (n,)."""
+        chosen = np.flatnonzero(used[self._of_states.owners].all(axis=0))
+        chosen = chosen[np.linspace(0, chosen.size - 1, min(most, chosen.size)).astype(int)]
+        return self._fields(Probes(*(x[..., chosen] for x in self._of_states)))
+
+    def _fields(self, probes: Probes) -> tuple[Array, Array, HostArray]:
+        data, coordinates = self.data, probes.of(self.data.coordinates)
+        # A reduced model meets truncated states, whose terms can differ much from the snapshots'.
+        tails = np.cumsum(to_host(data.basis.singular_values)[::-1].astype(float) ** 2)[::-1]
+        least, rank = max(int(np.sum(tails > data.task.tol**2 * tails[0])), 1), data.basis.rank
+        ranks = np.random.default_rng(0).integers(least, rank + 1, (len(coordinates), 1))
+        fields = data.basis.expand(
+            like((coordinates * (np.arange(rank) < ranks)).T, data.reference)
+        )
+        mu, times = self._params(probes), data.task.times[probes.instants]
+        if data.pins:
+            fields = data.task.model.impose(fields, data.task.form.given(mu), times=times)
+        return fields, mu, times
+
+    def _params(self, probes: Probes) -> Array:
+        return like(probes.of(self.data.params[..., None]), self.data.reference)
+
+    def _pod(self, part: Part) -> Basis:
+        announce(f"POD of {'the ' + part if isinstance(part, str) else 'a nonlinear term'}")
+        data, task, weights = self.data, self.data.task, self._weights
+        probes = self._of_source if part == "source" else self._of_states
+        if part == "residual":
+            values = scale_rows(self._fields(probes)[0], self._masses)
+        elif part == "source":
+            mu, source, xp = self._params(probes), self._full.source, namespace(data.reference)
+            assert source is not None
+            times = enumerate(task.times[probes.instants].tolist())
+            each = (source(t, of_member(mu[i, :], task.form.names)) for i, t in times)
+            values = xp.stack([as_result(x, mu) for x in each], axis=1)
+        else:
+            (fields, mu, instants), term = self._fields(probes), self._full.terms[part].term
+            values = task.model.nonlinear_snapshots(
+                fields,
+                task.form.given(mu),
+                times=instants,
+                term=part,
+                assembled=not isinstance(term, Elements),
+            )
+            if isinstance(term, Elements):
+                rows = np.append(mesh_of(term).cells, -1)[: values.shape[0]]
+                weights = np.append(weights, 0.0)[rows]
+        xp, kept = namespace(values), like(1.0 * (weights > 0)[:, None], values)
+        # A truncated state can leave the domain of a function, and tells nothing there.
+        values = xp.where(xp.isfinite(values), values, 0.0) * kept
+        values = values * like(probes.of(data.shares[:, None]), values)
+        if not to_host(xp.any(values != 0)):
+            values = values + kept
+        return pod(values, weights, rank=2 * task.max_points, rtol=_DEPTH * task.tol)
+
+    @functools.cached_property
+    def _masses(self) -> HostArray:
+        """The size of each row of the mass, or a typical one where that is zero."""
+        if not self._full.mass:
+            return np.ones(self.data.size)
+        drawn = np.random.default_rng(0).uniform(-0.5, 1.5, (self.data.size, 16))
+        signs = like(drawn, self.data.reference)
+        sizes = np.sum([abs(to_host(x @ signs)).mean(axis=1) for _, x in self._full.mass], axis=0)
+        return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+
+    @functools.cached_property
+    def _weights(self) -> HostArray:
+        """They measure a force f about as the weight does the rate E⁻¹f."""
+        scales = form_of(self.data.task.weight, self.data.size).rough_scales(self.data.reference)
+        sizes = np.ones(self.data.size) if scales is None else to_host(scales).astype(float)
+        sizes = np.maximum(sizes, sizes[sizes > 0].min()) / self._masses
+        return self.data.free * (sizes / sizes.max()) ** 2
+
+
+def _probes(data: Data, blends: int) -> Probes:
+    """The snapshots, thinned out where they change slowly; and if they are few, blends of two."""
+    paths = data.coordinates[: data.count]
+    (count, _, length), rng = paths.shape, np.random.default_rng(0)
+    moves = np.linalg.norm(np.diff(paths, prepend=paths[..., :1]), axis=1)
+    shares = moves / np.maximum(moves.sum(axis=1, keepdims=True), 1e-300) + 1 / length
+    ends = np.cumsum(shares)
+    marks = (np.arange(_MOST) + 0.5) * ends[-1] / _MOST
+    chosen = np.arange(ends.size) if ends.size <= _MOST else np.unique(ends.searchsorted(marks))
+    owners, instants = np.divmod(chosen, length)
+    extra = max(blends, _FEWEST - chosen.size)
+    return Probes(
+        np.hstack([[owners, owners], rng.integers(0, count, (2, extra))]),
+        np.append(0 * owners, rng.uniform(size=extra)),
+        np.append(instants, rng.choice(instants, extra)),
+    )

@@ -1,0 +1,143 @@
+"""Growing a model until it meets the tolerance, and then trimming what it can spare."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend.arrays import like, to_host
+from .._models.model import parts_of
+from .._weights.weight import form_of
+from .design import Design, Projection, Sampling, Stepping
+from .fit import Fit, Trial
+
+_LEVELS = 5
+# A level has to bring the error down to this share, or two in a row end the growth.
+_PROGRESS = 0.75
+# Points, elements or modes of the residual for each mode, at the first level.
+_SIZES = {"DEIM": 2.0, "ECSW": 5.0, "LSPG": 2.0, "none": 0.0}
+# The share of the error that the rank may use up, and then the points. Steps get the rest.
+_RANK_SHARE, _SIZE_SHARE = 0.85, 0.92
+# A bisection ends at this relative width. Each of its steps is a solve.
+_RANK_GAP, _SIZE_GAP = 0.04, 0.15
+
+
+def grown(fit: Fit, goal: float) -> Trial:
+    """The first model that meets the goal, from the cheapest sampling to the most robust; or the
+    best of all."""
+    parts = fit.sampler.parts
+    best, settled = _climb(fit, "DEIM" if parts else "none", "galerkin", goal)
+    # Without a projection of its own, each keeps the one that has done best.
+    fallbacks: list[tuple[Sampling, Projection | None, bool]] = [
+        (best.design.sampling, "energy", _mass_is_another_norm(fit)),
+        ("ECSW", None, bool(set(parts) - {"source"})),
+        ("LSPG", "galerkin", True),
+        ("none", None, bool(parts) and fit.data.size <= fit.task.max_points),
+    ]
+    for sampling, projection, applies in fallbacks:
+        if best.error <= goal or _lacks_modes(fit, best, goal):
+            break
+        if applies and (projection == "energy" or not settled):
+            # A fallback may not suit the model.
+            with contextlib.suppress(ValueError):
+                found, settled = _climb(fit, sampling, projection or best.design.projection, goal)
+                if found.error <= goal or found.badness < _PROGRESS * best.badness:
+                    best = found
+    return best
+
+
+def trimmed(fit: Fit, top: Trial, goal: float) -> Trial:
+    """The least rank, then the fewest points, then the longest steps that keep within the goal."""
+    if top.error == math.inf:
+        return top
+    goal, trial = goal if top.error <= goal else 1.05 * top.error, top
+
+    def least(
+        change: Callable[[int], Design], low: int, high: int, share: float, gap: float
+    ) -> None:
+        nonlocal trial
+        limit = max(share * goal, min(1.03 * trial.error, goal))
+        while high - low > max(1, gap * high):
+            middle, other = (low + high) // 2, None
+            with contextlib.suppress(ValueError):
+                other = fit.trial(change(middle))
+            if other is not None and other.error <= limit:
+                trial, high = other, middle
+            else:
+                low = middle
+
+    low = min(fit.rank_for(_RANK_SHARE * goal), top.design.rank) - 1
+    least(lambda n: top.design._replace(rank=n), low, top.design.rank, _RANK_SHARE, _RANK_GAP)
+    for i, size in enumerate(top.design.sizes):
+        design = trial.design
+
+        def resized(n: int, i: int = i, design: Design = design) -> Design:
+            return design._replace(sizes=(*design.sizes[:i], n, *design.sizes[i + 1 :]))
+
+        least(resized, 0, size, _SIZE_SHARE, _SIZE_GAP)
+    for factor in (10, 3):
+        while (other := fit.trial(refined(fit, trial.design, factor))).error <= goal:
+            if other.cost >= trial.cost:
+                break
+            trial = other
+    return trial
+
+
+def refined(fit: Fit, design: Design, factor: float) -> Design:
+    return design._replace(stepping=design.stepping.scaled(factor, fit.data.eps))
+
+
+def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) -> tuple[Trial, bool]:
+    """The best of ever richer models; and whether they agree, but not with the snapshots."""
+    trials: list[Trial] = []
+    design = Design(0, sampling, projection, (), _stepping(fit, sampling, goal))
+    for level in range(_LEVELS):
+        rank = max(fit.rank_for(goal / 2 / 3**level), math.ceil(1.15 * design.rank))
+        rank = min(rank, fit.states.rank, fit.task.max_rank)
+        size = round(_SIZES[design.sampling] * (1 + level / 2) * rank) + 4 * (level + 1)
+        design = fit.limited(design._replace(rank=rank, sizes=(size,) * len(fit.parts(design))))
+        trials.append(last := fit.trial(design))
+        if last.error <= goal or _lacks_modes(fit, last, goal):
+            break
+        if level and last.error < math.inf:
+            change = fit.distances(last.states, trials[-2].states).max()
+            if max(change, fit.best_errors[rank]) < last.error / 4:
+                return min(trials, key=lambda x: x.badness), True
+        earlier = min((x.badness for x in trials[:-2]), default=math.inf)
+        if min(x.badness for x in trials[-2:]) > _PROGRESS * earlier:
+            break
+        design = refined(fit, design, 0.1 if level else 0.3)
+    return min(trials, key=lambda x: x.badness), False
+
+
+def _lacks_modes(fit: Fit, trial: Trial, goal: float) -> bool:
+    """Whether the goal is out of any model's reach, and this one is about as good as can be."""
+    floor = fit.best_errors[min(fit.states.rank, fit.task.max_rank)]
+    on_fitted = trial.errors[fit.used[fit.checked]].max()
+    return floor > goal / 2 and trial.error < math.inf and min(trial.error / 2, on_fitted) < floor
+
+
+def _stepping(fit: Fit, sampling: Sampling, goal: float) -> Stepping:
+    task = fit.task
+    if task.steady:
+        return Stepping()
+    if task.steps is not None:
+        return task.steps
+    if fit.data.by_implicit_euler and task.controls["method"] is None:
+        return Stepping(None, "implicit_euler", as_given=True)
+    if sampling == "LSPG":
+        return Stepping(None, "sdirk2")
+    return Stepping(goal).scaled(0.1, fit.data.eps)
+
+
+def _mass_is_another_norm(fit: Fit) -> bool:
+    mass, probe = parts_of(fit.task.model).mass, fit.data.basis.modes[:, :1]
+    if len(mass) != 1:
+        return False
+    probe = like(np.random.default_rng(0).normal(size=probe.shape), probe)
+    products = mass[0].matrix @ probe, form_of(fit.task.weight, fit.data.size).apply(probe)
+    first, second = (x / (np.linalg.norm(x) or 1) for x in map(to_host, products))
+    return bool(np.linalg.norm(first - second) > fit.data.eps**0.5)

@@ -12,7 +12,7 @@ from wdeim._examples import conduction, example2, example5, shock, sweep
 from wdeim._examples.report import trajectory_errors
 from wdeim._examples.square import Square
 
-FRESH = 40
+FRESH = 20
 
 
 class Problem(NamedTuple):
@@ -68,7 +68,7 @@ def moving_source():
 def heat():
     disc, box = conduction.Disc(500, substeps=16), (conduction.LOW, conduction.HIGH)
     model = conduction.model_of(disc)
-    return Problem(model, disc.solve, grid(*box, 4), drawn(*box, 20), conduction.TIMES, disc.mass)
+    return Problem(model, disc.solve, grid(*box, 4), drawn(*box), conduction.TIMES, disc.mass)
 
 
 def burgers():

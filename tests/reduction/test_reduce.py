@@ -154,3 +154,9 @@ def test_rhs_works_in_solve_ivp(method):
 def test_bad_models(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+def test_a_diagonal_mass_may_be_on_the_backend(on):
+    model = wdeim.Model(mass=on([2.0, 4.0]), linear=on(-np.eye(2)))
+    rom = wdeim.reduce(model, wdeim.Basis(on(np.eye(2))))
+    assert_close(on.host(rom.rhs(0.0, on([1.0, 1.0]))), np.array([-0.5, -0.25]), 10 * on.eps)

@@ -90,6 +90,10 @@ class Device:
     def synchronize(self):
         state.counts.waits += 1
 
+    @property
+    def mem_info(self):
+        return 2**33, 2**34
+
 
 class ndarray:
     __array_priority__ = 100
@@ -374,6 +378,7 @@ cupy = _module(
     ndarray=ndarray,
     asnumpy=ndarray.get,
     is_available=lambda: True,
+    get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
     linalg=linalg,
     cuda=_cuda,
     __version__="14",

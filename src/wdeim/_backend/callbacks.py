@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, Protocol, cast
 
 import numpy as np
 
-from .arrays import astype, copied, eps, is_array, like, namespace, numpy_dtype
+from .arrays import astype, copied, eps, is_array, like, namespace, numpy_dtype, to_host
 from .libraries import JAX, library_of
 from .types import Array, Callback
 
@@ -24,6 +26,7 @@ class Role(enum.Enum):
 Arguments = tuple[tuple[Any, Role], ...]
 Layout = Callable[[Any, Arguments, Array], Array]
 _STATE, _PARAMETERS, _TIME, _PER_ROW, _SHARED = Role
+_fetching = ContextVar("wdeim_fetching_results", default=False)
 
 
 class Caller(Protocol):
@@ -98,7 +101,19 @@ def as_result(value: Any, reference: Array) -> Array:
         raise TypeError(f"a callback returned {value!r}; it must return numbers")
     if kind in "biu":
         value = astype(value, np.float32 if eps(reference) > 1e-10 else np.float64)
-    return like(value, reference)
+    return like(
+        to_host(value) if _fetching.get() and type(reference) is np.ndarray else value, reference
+    )
+
+
+@contextlib.contextmanager
+def fetching_results() -> Iterator[None]:
+    """Inside it, work on NumPy accepts functions that answer with another library's arrays."""
+    token = _fetching.set(True)
+    try:
+        yield
+    finally:
+        _fetching.reset(token)
 
 
 def varies(x: Any, role: Role) -> bool:

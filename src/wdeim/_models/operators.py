@@ -19,6 +19,7 @@ from .._backend.arrays import (
     numpy_dtype,
     to_host,
 )
+from .._backend.libraries import library_of
 from .._backend.linalg import adjoint, conj, identity, solve_each
 from .._backend.rows import rows_of, scale_rows
 from .._backend.sparse import SparseMatrix
@@ -98,4 +99,6 @@ class Operator:
             return matrix(x)
         if isinstance(matrix, SparseMatrix):
             return rows_of(x).sparse_times(matrix)
-        return scale_rows(x, matrix) if matrix.ndim == 1 else rows_of(x).dense_times(matrix)
+        if matrix.ndim == 2:
+            return rows_of(x).dense_times(matrix)
+        return scale_rows(x if library_of(matrix).on_host else common(x, matrix)[0], matrix)

@@ -74,7 +74,7 @@ def replaced_rows(full: Parts, trial: Trial, massless: HostArray | None) -> list
 def broken_inf_sup(full: Parts, project: Projector, massless: HostArray | None) -> list[Flaw]:
     """A saddle point needs, for each multiplier such as a pressure, a mode that feels its force."""
     trial = project.trial
-    rows = _multiplier_rows(full, trial.free > 0, massless)
+    rows = multiplier_rows(full, trial.free > 0, massless)
     fields = constant(trial.directions())
     if rows is None or is_traced(fields, project.tests):
         return []
@@ -180,7 +180,7 @@ def _products(full: Parts, probes: HostArray) -> HostArray | None:
     return None if any(x is None for x in products) else np.stack(products)
 
 
-def _multiplier_rows(full: Parts, free: HostArray, massless: HostArray | None) -> HostArray | None:
+def multiplier_rows(full: Parts, free: HostArray, massless: HostArray | None) -> HostArray | None:
     """The rows whose equations are linear constraints on the other rows alone."""
     diagonals: list[Any] = [matrix.zero_diagonal() for _, matrix in full.linear]
     masks = [x for x in (*diagonals, massless) if x is not None]

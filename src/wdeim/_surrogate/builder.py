@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Iterator
-
 import numpy as np
 
+from .._backend.arrays import like, to_host
 from .._backend.types import HostArray
 from .companion import paired, refitted, richer
-from .data import Data, Runs, held_out
+from .data import Data, Runs
 from .design import Task
-from .fit import Fit
+from .fit import Fit, Trial
+from .holdout import held_out
 from .probes import Sampler
 from .report import Report, failures_of
 from .search import grown, trimmed
 from .surrogate import Surrogate, new_surrogate
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Many of the models that are tried fail. The validation says what matters."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        yield
+from .workplace import Workplace
 
 
 class Builder:
@@ -41,21 +33,33 @@ class Builder:
         if validation is not None:
             runs = runs.joined(validation)
             withheld = np.arange(len(runs.params)) >= count
-        withheld = held_out(runs.params) if withheld is None else withheld
-        self.fit = Fit(Sampler(Data(task, runs, count)), ~withheld)
+        self._place = Workplace(task, *runs)
+        with self._place.searching():
+            data = Data(task, self._place, runs.params, count)
+            self.fit = Fit(Sampler(data), ~(held_out(data) if withheld is None else withheld))
         self._explored = runs.params if candidates is None else np.vstack([runs.params, candidates])
 
-    def draft(self, goal: float) -> tuple[Surrogate, HostArray]:
-        """A model that is not trimmed and has no report, and its errors at the checked solves."""
-        top = grown(self.fit, goal)
-        pair = refitted(paired(self.fit, top, richer(self.fit, top)))
-        return new_surrogate(pair, None, self._explored), top.errors
+    def draft(self, goal: float) -> tuple[Surrogate, Trial]:
+        """A model that is not trimmed and has no report, and how it did before it was refitted."""
+        with self._place.searching():
+            top = grown(self.fit, goal)
+            pair = refitted(paired(self.fit, top, richer(self.fit, top)))
+            return new_surrogate(pair, None, self._explored), top
 
     def finished(self, goal: float) -> tuple[Surrogate, str | None]:
         """The surrogate, and what its user has to be told."""
-        fit, top = self.fit, grown(self.fit, goal)
-        chosen = trimmed(fit, top, goal)
-        rich = richer(fit, chosen)
-        pair = refitted(paired(fit, chosen, rich))
-        report = Report.of(fit, top, chosen, rich, pair)
-        return new_surrogate(pair, report, self._explored), report.warning(failures_of(chosen))
+        with self._place.searching():
+            fit, top = self.fit, grown(self.fit, goal)
+            chosen = trimmed(fit, top, richer(fit, top), goal)
+            rich = richer(fit, chosen)
+            pair = refitted(paired(fit, chosen, rich))
+            report = Report.of(fit, top, chosen, rich, pair)
+            return new_surrogate(pair, report, self._explored), report.warning(failures_of(chosen))
+
+    def estimates(self, fitted: Surrogate, rows: HostArray) -> HostArray:
+        def estimated(fitted: Surrogate) -> HostArray:
+            params = self.fit.task.form.given(like(rows, fitted.rom.linear))
+            return to_host(fitted.solve(params).error_estimate)
+
+        with self._place.searching():
+            return self._place.solved(fitted, estimated)

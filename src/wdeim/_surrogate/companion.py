@@ -17,6 +17,8 @@ from .search import refined
 _LEAD = 6
 # Where the snapshots have no richer model in them, a poorer one has this share of the modes.
 _POORER = 0.7
+# It cannot see what no snapshot has, so this share of the validation's error is always counted.
+_UNSEEN_SHARE, _LARGEST_GAIN = 0.05, 2.0
 
 
 class Pair(NamedTuple):
@@ -51,7 +53,8 @@ def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
         with contextlib.suppress(ValueError):
             poor = fit.trial(trial.design._replace(rank=int(_POORER * rank)))
             ratios = trial.errors / np.maximum(fit.distances(poor.states, trial.states), 1e-300)
-            return Pair(fit, trial, poor, min(_typical(ratios[unseen]) or 1.0, 10.0), 0.0)
+            gain = min(_typical(ratios[unseen]) or 1.0, _LARGEST_GAIN)
+            return Pair(fit, trial, poor, gain, _UNSEEN_SHARE * min(trial.error, 1.0))
     return Pair(fit, trial, rich, 1.0, _typical(rich.errors[unseen]))
 
 

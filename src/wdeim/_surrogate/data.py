@@ -14,17 +14,14 @@ from .._models.model import parts_of
 from .._models.parameters import of_member
 from .._models.parts import factor
 from .._models.pins import Pins
-from .._pod.pod import pod
 from .._progress import announce
 from .._weights.snapshot_input import as_snapshots
-from .._weights.weight import column_norms, form_of
+from .._weights.weight import column_norms, form_of, weight_for
 from .design import Task
-from .domain import spread_out
+from .space import Space
+from .workplace import Workplace
 
-# The POD keeps singular values down to this share of the tolerance, and this many times max_rank.
-_DEPTH, _SPARE_MODES = 1 / 300, 3
 _BLOCK_ENTRIES = 2**22
-_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.25, 100
 # Snapshots are taken for implicit Euler steps if these fit them so much better than explicit ones.
 _EULER_FIT = 0.02
 
@@ -58,29 +55,18 @@ def checked_paths(
     return paths[:, :, None] if task.steady else paths
 
 
-def held_out(params: HostArray) -> HostArray:
-    """A mask of whole parameters, spread out, but not those that span the range."""
-    distinct, owners = np.unique(params, axis=0, return_inverse=True)
-    if len(distinct) < 2:
-        raise ValueError(
-            "train has one distinct parameter, so none can be held out; pass more solves, or "
-            "validation=(paths, params)"
-        )
-    corners = spread_out(distinct, min(2 ** min(params.shape[1], 6), (len(distinct) + 1) // 2))
-    count = min(max(round(_HELD_OUT_SHARE * len(distinct)), 1), _MOST_HELD_OUT)
-    inner = np.setdiff1d(np.arange(len(distinct)), corners)
-    return np.isin(owners.ravel(), spread_out(distinct, count, inner))
-
-
 class Data:
     """The first `count` of the runs may be fitted to; any others only validate."""
 
-    def __init__(self, task: Task, runs: Runs, count: int) -> None:
-        self.task, self.params, self.count = task, runs.params, count
-        (batch, self.size, length), matrix = runs.paths.shape, as_snapshots(runs.paths)
-        self.reference, self.eps = matrix[:1, 0] * 1, eps(matrix)
-        self.home = self.reference
-        form, width = form_of(task.weight, self.size), max(_BLOCK_ENTRIES // self.size, 1)
+    def __init__(self, task: Task, place: Workplace, params: HostArray, count: int) -> None:
+        self.task, self.place, self.params, self.count = task, place, params, count
+        (batch, self.size, length), matrix = place.paths.shape, as_snapshots(place.paths)
+        self.reference, self.eps = matrix[:1, 0] * 1, max(eps(matrix), eps(place.home))
+        full, self.free = parts_of(task.model), np.ones(self.size)
+        self.pins = Pins.of(full, self.size) if full.dirichlet else None
+        self.free[list(self.pins.rows) if self.pins else []] = 0
+        form = form_of(weight_for(task.weight, matrix, "each of the paths"), self.size)
+        width = max(_BLOCK_ENTRIES // self.size, 1)
         edges = [*range(0, batch * length, width), batch * length]
         blocks = [slice(*pair) for pair in itertools.pairwise(edges)]
 
@@ -97,10 +83,8 @@ class Data:
         self.shares = np.median(self.norms) / self.norms
         announce("POD of the states")
         shares = like(np.repeat(self.shares[:count], length), matrix)
-        self.rtol, most = _DEPTH * task.tol, _SPARE_MODES * task.max_rank
-        self.basis = pod(
-            matrix[:, : count * length] * shares, task.weight, rank=most, rtol=self.rtol
-        )
+        self.space = Space.of(task, matrix[:, : count * length] * shares, self.free)
+        self.basis = self.space.basis
         parts = [self.basis.coefficients(matrix[:, part]) for part in blocks]
         pairs = zip(blocks, parts, strict=True)
         self.remainders = per_run(
@@ -108,11 +92,7 @@ class Data:
         )
         coordinates = np.concatenate([doubled(to_host(a)) for a in parts], axis=1)
         self.coordinates = coordinates.reshape(-1, batch, length).transpose(1, 0, 2)
-        full = parts_of(task.model)
-        self.pins = Pins.of(full, self.size) if full.dirichlet else None
-        self.free = np.ones(self.size)
-        self.free[list(self.pins.rows) if self.pins else []] = 0
-        self.by_implicit_euler = length > 2 and full.damping is None and self._is_euler(runs.paths)
+        self.by_implicit_euler = length > 2 and full.damping is None and self._is_euler(place.paths)
 
     def _is_euler(self, paths: Array) -> bool:
         """Whether the snapshots are single implicit Euler steps of the model."""

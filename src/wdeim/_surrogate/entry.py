@@ -23,7 +23,7 @@ from .._progress import on_a_terminal
 from .._reduction.options import MAX_STEPS, checked_times
 from .._solvers.plan import CONTROLLED_METHODS, FIXED_METHODS, ControlledMethod, FixedMethod
 from .._weights.weight import Weight, WeightLike
-from .builder import Builder, quietly
+from .builder import Builder
 from .data import Runs, checked_paths
 from .design import Stepping, Task
 from .domain import Form
@@ -134,8 +134,7 @@ def surrogate(
     checks = validation and _runs(task, *validation, "validation[0]", "validation[1]", runs)
     with on_a_terminal():
         if solver is None:
-            with quietly():
-                fitted, message = Builder(task, runs, checks).finished(task.tol)  # type: ignore[arg-type]
+            fitted, message = Builder(task, runs, checks).finished(task.tol)  # type: ignore[arg-type]
         else:
             if not callable(solver):
                 raise TypeError("solver must be a function of one member's parameters")

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import like, to_host
+from .._backend.libraries import library_of
 from .._backend.linalg import adjoint
 from .._backend.records import arrays_in
-from .._backend.types import Array, HostArray
+from .._backend.types import AnyArray, Array, HostArray
+from .._checks import as_vectors
 from .._interpolation.deim import deim
 from .._interpolation.interpolant import Interpolant
 from .._models.callbacks import UserFunction
@@ -24,6 +26,7 @@ from .._reduction.quadrature import Quadrature, ecsw
 from .._reduction.reduced import ReducedModel
 from .design import Design
 from .domain import Box
+from .holdout import unsolved
 from .probes import Part, Sampler
 from .runner import Runner
 from .spectrum import Spectrum
@@ -31,6 +34,8 @@ from .start import Polynomial, Projected, Start
 
 # Beside those that are held out, so many of the fitted solves are checked: the hardest ones.
 _CHECKED = 32
+# Parameters without a full solve at which each model is run too. In a batch they cost little.
+_UNSOLVED = 12
 # Points for each mode. A few spare ones steady DEIM; least squares lives on them.
 _POINTS, _RESIDUAL_POINTS = 1.2, 2.0
 _ECSW_SNAPSHOTS = 200
@@ -45,9 +50,12 @@ class Trial(NamedTuple):
     runner: Runner
     points: tuple[int, ...]
     states: HostArray  # (n, k, T), at the checked parameters
+    elsewhere: HostArray  # likewise, at parameters without a full solve
     errors: HostArray  # Inf for a member that failed
     status: HostArray
     cost: float
+    # The largest error that the initial states alone make.
+    start_error: float
 
     @property
     def error(self) -> float:
@@ -60,15 +68,23 @@ class Trial(NamedTuple):
         return 1e6 * failures if failures else min(self.error, 1e5)
 
 
+def distances(first: HostArray, second: HostArray, units: HostArray) -> HostArray:
+    """Between states (n, k, T) of any ranks; Inf where one is NaN."""
+    first, second = sorted((first, second), key=lambda x: x.shape[1])
+    difference = second - np.pad(first, [(0, 0), (0, second.shape[1] - first.shape[1]), (0, 0)])
+    lengths = np.linalg.norm(difference / units[:, None, None], axis=(1, 2))
+    return np.nan_to_num(lengths, nan=np.inf, posinf=np.inf)
+
+
 class Fit:
     """From the solves in the mask `used`."""
 
     def __init__(self, sampler: Sampler, used: HostArray, checked: HostArray | None = None) -> None:
         data = self.data = sampler.data
         self.task, self.sampler, self.used = data.task, sampler, used
-        scaled = data.coordinates[used] * data.shares[used, None, None]
-        self.states = Spectrum(data.basis, np.hstack(list(scaled)), data.rtol)
-        directions = self.states.directions
+        scaled = np.hstack(list(data.coordinates[used] * data.shares[used, None, None]))
+        directions = data.space.directions(scaled)
+        self.states = Spectrum(data.basis, scaled, directions)
         targets = directions.conj().T @ data.coordinates
         lost = np.linalg.norm(data.coordinates - directions @ targets, axis=(1, 2))
         outside = np.hypot(lost, data.remainders) / data.norms
@@ -79,15 +95,18 @@ class Fit:
             hardest = np.argsort(np.where(used, -tails[:, rank], 1))[: min(_CHECKED, used.sum())]
             checked = np.union1d(np.flatnonzero(~used), hardest)
         self.checked, self._targets, self._outside = checked, targets[checked], outside[checked]
-        # The error of the best approximation, by rank.
-        self.best_errors = np.sqrt(tails[checked].max(axis=0))
+        # The errors of the best approximation, by solve and rank; and the largest.
+        self._best = np.sqrt(tails[checked])
+        self.best_errors = self._best.max(axis=0)
+        self._params = np.vstack([data.params[checked], unsolved(data.params, _UNSOLVED)])
         self.trials: dict[Design, Trial] = {}
         self.basis, self._spectrum = functools.cache(self.states.basis), functools.cache(self._part)
         self._rule, self._steps = functools.cache(self._new_rule), math.inf
 
     def rank_for(self, error: float) -> int:
-        """The least rank whose best approximation has this error, or nearly the least there is."""
-        return max(int(np.sum(self.best_errors > max(error, 1.05 * self.best_errors[-1]))), 1)
+        """The least rank that can give each solve this error, or nearly the least there is."""
+        misses = self._best > np.maximum(error, 1.05 * self._best[:, -1:])
+        return max(int(misses.any(axis=0).sum()), 1)
 
     def parts(self, design: Design) -> list[Part]:
         if design.sampling == "LSPG":
@@ -110,38 +129,42 @@ class Fit:
         if design not in self.trials:
             sizes = "".join(f", {size}" for size in design.sizes)
             with within(f"model {len(self.trials) + 1}, of {design.rank} modes{sizes}"):
-                self.trials[design] = self._solved(design, *self._runner(design))
+                runner, points = self._runner(design)
+                work = functools.partial(self._solved, design, points, False)
+                self.trials[design] = self.data.place.solved(runner, work)
         return self.trials[design]
 
     def from_true_states(self, trial: Trial) -> Trial:
         """The same model, started where the snapshots start."""
-        a0 = like(self._targets[:, : trial.design.rank, 0].T, self.data.reference)
-        return self._solved(trial.design, trial.runner, trial.points, a0)
+        return self._solved(trial.design, trial.points, True, trial.runner)
 
     def distances(self, first: HostArray, second: HostArray) -> HostArray:
-        """Between states of any ranks, relative to the snapshots; Inf where one is NaN."""
-        first, second = sorted((first, second), key=lambda x: x.shape[1])
-        difference = second - np.pad(first, [(0, 0), (0, second.shape[1] - first.shape[1]), (0, 0)])
-        with np.errstate(over="ignore"):
-            relative = difference / self.data.norms[self.checked, None, None]
-            return np.nan_to_num(np.linalg.norm(relative, axis=(1, 2)), nan=np.inf, posinf=np.inf)
+        """Between states at the checked parameters, relative to the snapshots."""
+        return distances(first, second, self.data.norms[self.checked])
 
     def _solved(
-        self, design: Design, runner: Runner, points: tuple[int, ...], a0: Array | None = None
+        self, design: Design, points: tuple[int, ...], truly: bool, runner: Runner
     ) -> Trial:
-        mu, options = like(self.data.params[self.checked], self.data.reference), {}
+        task, options, count = self.task, {}, len(self.checked)
+        mu = like(self._params[: count if truly else None], runner.rom.linear)
+        true = self._targets[:, : design.rank, :1]
+        a0 = like(true[..., 0].T, mu) if truly else runner.start(mu, task.form.names)
+        misstart = (
+            0.0 if task.steady else self.distances(to_host(a0).T[:count, :, None], true).max()
+        )
         if design.stepping.rtol and self._steps < math.inf:
-            options["max_steps"] = min(_PATIENCE * self._steps, self.task.controls["max_steps"])
-        run = runner.solve(mu, self.task.form, self.task.times, options, a0)
-        states = to_host(run.states).reshape(len(self.checked), design.rank, -1)
+            options["max_steps"] = min(_PATIENCE * self._steps, task.controls["max_steps"])
+        run = runner.solve(mu, task.form, task.times, options, a0)
+        states, elsewhere = np.split(np.atleast_3d(to_host(run.states)), [count])
         errors = np.hypot(self.distances(states, self._targets), self._outside)
-        steps = max(len(self.task.times) - 1, 1) * design.stepping.substeps
+        steps = max(len(task.times) - 1, 1) * design.stepping.substeps
         if run.steps is not None:
-            steps = to_host(run.steps).mean()
+            steps = to_host(run.steps)[:count].mean()
             if errors.max() < _GOOD_ERROR and self._steps == math.inf:
-                self._steps = int(to_host(run.steps).max()) + 20
-        entries = sum(math.prod(x.shape) for x in arrays_in(runner.rom))
-        return Trial(design, runner, points, states, errors, to_host(run.status), entries * steps)
+                self._steps = int(to_host(run.steps)[:count].max()) + 20
+        cost = steps * sum(math.prod(x.shape) for x in arrays_in(runner.rom))
+        status = to_host(run.status)[:count]
+        return Trial(design, runner, points, states, elsewhere, errors, status, cost, misstart)
 
     def _runner(self, design: Design) -> tuple[Runner, tuple[int, ...]]:
         task, rules = self.task, {}
@@ -157,8 +180,9 @@ class Fit:
             source_interpolant=source,
             projection="lspg" if design.sampling == "LSPG" else design.projection,
         )
-        start = self._start(task.initial, design.rank)
-        velocity = None if task.velocity is None else self._start(task.velocity, design.rank)
+        start, velocity = self._start("initial", task.initial, design.rank), None
+        if task.velocity is not None:
+            velocity = self._start("velocity", task.velocity, design.rank)
         options = tuple(design.stepping.options(task).items())
         return Runner(rom, start, velocity, task.steady, options), points
 
@@ -188,15 +212,18 @@ class Fit:
             projection=weighted[1],
         )
 
-    def _start(self, given: UserFunction | Array | None, rank: int) -> Start:
+    def _start(self, name: str, given: UserFunction | Array | None, rank: int) -> Start:
         basis = self.basis(rank)
         if isinstance(given, UserFunction):
             return Projected(Forcing(adjoint(basis_form(basis).apply(basis.modes)), (), given))
         fitted = self._first_states
+        weights: AnyArray
         if given is None:
             weights = self.states.directions[:, :rank].conj().T @ fitted.weights
         else:
-            weights, fitted = basis.coefficients(given)[:, None], fitted._replace(monomials=((),))
+            field = as_vectors(given, name, self.data.size, None)
+            field = to_host(field) if library_of(basis.modes).on_host else field
+            weights, fitted = basis.coefficients(field)[:, None], fitted._replace(monomials=((),))
         box = Box.around(like(self.data.params[self.used], self.data.reference))
         return fitted._replace(weights=like(weights, self.data.reference), box=box)
 

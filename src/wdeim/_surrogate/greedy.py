@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend.arrays import like, to_host
 from .._backend.types import HostArray
 from .._progress import within
-from .builder import Builder, quietly
+from .builder import Builder
 from .data import Runs
 from .domain import spread_out
 from .store import Store
@@ -20,53 +19,54 @@ _FEWEST_HELD_OUT, _HELD_OUT_SHARE = 2, 0.1
 _PATIENCE = 3
 # A draft aims lower than the tolerance, so that its estimates show what the solves lack.
 _DRAFT_SHARE = 0.5
+_TRIMMINGS = 4
 
 
 def sampled(
     store: Store, candidates: HostArray, validation: Runs | None, max_solves: int
 ) -> tuple[Surrogate, str | None]:
     """The surrogate, and what its user has to be told."""
-    task, in_vain = store.task, 0
+    builder, met = _explore(store, candidates, validation, max_solves)
+    goal = tol = store.task.tol
+    # Trimming must leave the estimates within the tolerance too.
+    for _ in range(_TRIMMINGS if met else 1):
+        fitted, message = builder.finished(goal)
+        largest = builder.estimates(fitted, candidates)[~store.has(candidates)].max(initial=0)
+        if largest <= tol:
+            return fitted, message
+        goal *= min(max(tol / largest, 0.3), 0.7)
+    return fitted, message or (
+        f"the error estimate is still {largest:.1e} at some candidates, above tol={tol:g}"
+        + "; there are too few snapshots, so raise max_solves" * (not met)
+    )
+
+
+def _explore(
+    store: Store, candidates: HostArray, validation: Runs | None, max_solves: int
+) -> tuple[Builder, bool]:
+    """The builder from all the solves, and whether these are enough."""
+    tol, in_vain = store.task.tol, 0
     for row in candidates[spread_out(candidates, _FIRST_SOLVES)]:
         if store.runs is None or len(np.unique(store.runs.params, axis=0)) < _FIRST_SOLVES:
             with within("a first full solve"):
                 store.solve(row)
-
-    def estimates(fitted: Surrogate) -> HostArray:
-        params = task.form.given(like(candidates, fitted.states.modes))
-        return np.where(store.has(candidates), 0, to_host(fitted.solve(params).error_estimate))
-
     while True:
         assert store.runs is not None
-        count = len(store.runs.params)
+        count, unsolved = len(store.runs.params), ~store.has(candidates)
         held = min(max(_FEWEST_HELD_OUT, int(_HELD_OUT_SHARE * count)), count // 2)
-        if not held:
-            raise ValueError("there is one distinct parameter, so none can be held out; add some")
-        with quietly(), within(f"{count} full solves"):
-            latest = np.arange(count) >= count - held
-            builder = Builder(task, store.runs, validation, latest, candidates)
-            draft, errors = builder.draft(_DRAFT_SHARE * task.tol)
-            found = estimates(draft)
+        latest = np.arange(count) >= count - held if held else None
+        with within(f"{count} full solves"):
+            builder = Builder(store.task, store.runs, validation, latest, candidates)
+            draft, trial = builder.draft(_DRAFT_SHARE * tol)
+            estimates = np.where(unsolved, builder.estimates(draft, candidates), -1)
         fit = builder.fit
-        starved = fit.best_errors[-1] > task.tol / 4
-        starved |= errors.max() > 2 * errors[fit.used[fit.checked]].max()
-        in_vain = 0 if starved or errors.max() <= task.tol else in_vain + 1
-        met = max(errors.max(), found.max()) <= task.tol
-        if met or count >= max_solves or in_vain >= _PATIENCE or store.has(candidates).all():
-            break
+        on_fitted = trial.errors[fit.used[fit.checked]].max()
+        starved = (
+            max(4 * fit.best_errors[-1], trial.start_error) > tol or trial.error > 2 * on_fitted
+        )
+        in_vain = 0 if starved or trial.error <= tol else in_vain + 1
+        met = max(trial.error, estimates.max()) <= tol
+        if met or count >= max_solves or in_vain >= _PATIENCE or not unsolved.any():
+            return builder, met
         with within(f"full solve {count + 1}"):
-            store.solve(candidates[np.where(store.has(candidates), -1, found).argmax()])
-
-    # Trimming must leave the estimates within the tolerance too.
-    goal = task.tol
-    with quietly():
-        for _ in range(4 if met else 1):
-            fitted, message = builder.finished(goal)
-            if (largest := estimates(fitted).max()) <= task.tol:
-                return fitted, message
-            goal *= min(max(task.tol / largest, 0.3), 0.7)
-    unmet = (
-        f"after {count} full solves, the error estimate is still {largest:.1e} at some candidates, "
-        f"above tol={task.tol:g}" + "; there are too few snapshots, so raise max_solves" * (not met)
-    )
-    return fitted, message or unmet
+            store.solve(candidates[estimates.argmax()])

@@ -19,7 +19,7 @@ from .._pod.pod import pod
 from .._progress import announce
 from .._weights.weight import form_of
 from .data import Data
-from .spectrum import Spectrum
+from .spectrum import Spectrum, principal
 
 # The position of a nonlinear term; or the source, or the residual.
 Part: TypeAlias = int | Literal["source", "residual"]
@@ -55,7 +55,8 @@ class Sampler:
         basis, probes = self._whole(part), self._of_source if part == "source" else self._of_states
         right = to_host(basis.right_vectors)[used[probes.owners].all(axis=0)]
         coordinates = to_host(doubled(right.conj() * to_host(basis.singular_values))).T
-        return Spectrum(basis, coordinates, _DEPTH * self.data.task.tol)
+        directions = principal(coordinates, _DEPTH * self.data.task.tol, basis)[0]
+        return Spectrum(basis, coordinates, directions)
 
     def states(self, used: HostArray, most: int) -> tuple[Array, Array, HostArray]:
         """Up to `most` fields (m, n), with their parameters (n, d) and times (n,)."""
@@ -66,12 +67,12 @@ class Sampler:
     def _fields(self, probes: Probes) -> tuple[Array, Array, HostArray]:
         data, coordinates = self.data, probes.of(self.data.coordinates)
         # A reduced model meets truncated states, whose terms can differ much from the snapshots'.
-        tails = np.cumsum(to_host(data.basis.singular_values)[::-1].astype(float) ** 2)[::-1]
-        least, rank = max(int(np.sum(tails > data.task.tol**2 * tails[0])), 1), data.basis.rank
+        sizes = np.linalg.norm(data.coordinates / data.norms[:, None, None], axis=(0, 2))
+        tails, rank = np.cumsum(np.sort(sizes) ** 2), data.basis.rank
+        least = max(int(np.sum(tails > data.task.tol**2 * tails[-1])), 1)
         ranks = np.random.default_rng(0).integers(least, rank + 1, (len(coordinates), 1))
-        fields = data.basis.expand(
-            like((coordinates * (np.arange(rank) < ranks)).T, data.reference)
-        )
+        kept = np.argsort(np.argsort(-sizes)) < ranks
+        fields = data.basis.expand(like((coordinates * kept).T, data.reference))
         mu, times = self._params(probes), data.task.times[probes.instants]
         if data.pins:
             fields = data.task.model.impose(fields, data.task.form.given(mu), times=times)

@@ -132,13 +132,13 @@ def _split(fit: Fit, top: Trial, chosen: Trial, rich: Trial) -> dict[str, float]
         split["time steps"] = distance(chosen, other)
     elif not fit.task.steady:
         # Trimming has met these models already.
-        design = design._replace(stepping=top.design.stepping)
-        last = fit.trial(refined(fit, design, 0.1) if design == chosen.design else design)
+        own, first = design.stepping, top.design.stepping
+        is_finer = (first.rtol or -first.substeps) < (own.rtol or -own.substeps)
+        last = fit.trial(design._replace(stepping=first) if is_finer else refined(fit, design, 0.1))
         design, split["time steps"] = last.design, distance(chosen, last)
     if design.sizes:
-        sizes = tuple(
-            x if x > 1.3 * y else 2 * y for x, y in zip(top.design.sizes, design.sizes, strict=True)
-        )
+        pairs = zip(top.design.sizes, design.sizes, strict=True)
+        sizes = tuple(large if large > 1.3 * size else 2 * size for large, size in pairs)
         other = fit.trial(fit.limited(design._replace(sizes=sizes), leeway=2))
         last, split["interpolation"] = other, distance(last, other)
     return split | {"basis": distance(last, rich), "snapshots": rich.error}
@@ -152,17 +152,16 @@ def _limit(
         repeats = trial.design.stepping.as_given and task.steps is None
         coarse = repeats and _TOLERATED_TIME_ERROR * task.tol < split["time steps"] < math.inf
         return "time error" if coarse else None
+    if trial.start_error > task.tol / 1000 and (
+        trial.start_error > task.tol or fit.from_true_states(trial).error < trial.error / 2
+    ):
+        return "initial states" if task.initial is None else "initial"
     if trial.error == math.inf:
         if (trial.status == Status.STEP_LIMIT).all():
             return "time steps"
         return "interpolation" if trial.design.sizes else "basis"
-    if not task.steady and fit.from_true_states(trial).error < trial.error / 2:
-        given = task.initial is not None
-        return "initial" if given else "initial states"
-    if (
-        rank >= 0.9 * task.max_rank
-        and 1.5 * fit.best_errors[-1] < fit.best_errors[rank] > trial.error / 10
-    ):
+    best, least = fit.best_errors[rank], fit.best_errors[-1]
+    if rank >= 0.9 * task.max_rank and best > max(1.5 * least, trial.error / 10):
         return "basis"
     if errors[0] > 2 * errors[1]:
         return "snapshots"

@@ -9,10 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backend.arrays import like, to_host
+from .._backend.types import HostArray
 from .._models.model import parts_of
 from .._weights.weight import form_of
 from .design import Design, Projection, Sampling, Stepping
-from .fit import Fit, Trial
+from .fit import Fit, Trial, distances
 
 _LEVELS = 5
 # A level has to bring the error down to this share, or two in a row end the growth.
@@ -23,6 +24,7 @@ _SIZES = {"DEIM": 2.0, "ECSW": 5.0, "LSPG": 2.0, "none": 0.0}
 _RANK_SHARE, _SIZE_SHARE = 0.85, 0.92
 # A bisection ends at this relative width. Each of its steps is a solve.
 _RANK_GAP, _SIZE_GAP = 0.04, 0.15
+_CLEARANCE, _HOPELESS = 1.25, 10
 
 
 def grown(fit: Fit, goal: float) -> Trial:
@@ -34,11 +36,11 @@ def grown(fit: Fit, goal: float) -> Trial:
     fallbacks: list[tuple[Sampling, Projection | None, bool]] = [
         (best.design.sampling, "energy", _mass_is_another_norm(fit)),
         ("ECSW", None, bool(set(parts) - {"source"})),
-        ("LSPG", "galerkin", True),
+        ("LSPG", "galerkin", fit.task.controls.get("method") is None),
         ("none", None, bool(parts) and fit.data.size <= fit.task.max_points),
     ]
     for sampling, projection, applies in fallbacks:
-        if best.error <= goal or _lacks_modes(fit, best, goal):
+        if best.error <= goal or _lacks_data(fit, best, goal):
             break
         if applies and (projection == "energy" or not settled):
             # A fallback may not suit the model.
@@ -49,25 +51,45 @@ def grown(fit: Fit, goal: float) -> Trial:
     return best
 
 
-def trimmed(fit: Fit, top: Trial, goal: float) -> Trial:
-    """The least rank, then the fewest points, then the longest steps that keep within the goal."""
+def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
+    """The least rank, then the fewest points, then the longest steps that keep within the goal.
+
+    Trimming to a few solves would fit their luck. So the model must also stay near the `rich` one
+    at other parameters, unless it is hopeless there.
+    """
     if top.error == math.inf:
         return top
-    goal, trial = goal if top.error <= goal else 1.05 * top.error, top
+    units = np.linalg.norm(rich.elsewhere, axis=(1, 2))
+
+    def strayed(other: Trial) -> HostArray:
+        return distances(other.elsewhere, rich.elsewhere, units)
+
+    watched = (strayed(top) < _HOPELESS * goal) & (rich.error <= top.error <= goal)
+    design = rich.design
+    if (strayed(top)[watched] > goal).any() and fit.limited(design) == design:
+        top = rich
+    allowed, trial = np.where(watched, np.maximum(goal, strayed(top)), np.inf), top
+
+    def keeps(other: Trial, share: float) -> bool:
+        """Where the goal is out of reach, no solve may get much worse."""
+        if top.error > goal:
+            return bool((other.errors <= np.maximum(goal, 1.05 * top.errors)).all())
+        near = (strayed(other) <= np.maximum(share * allowed, strayed(trial))).all()
+        return bool(near and other.error <= max(share * goal, min(1.03 * trial.error, goal)))
 
     def least(
         change: Callable[[int], Design], low: int, high: int, share: float, gap: float
     ) -> None:
         nonlocal trial
-        limit = max(share * goal, min(1.03 * trial.error, goal))
         while high - low > max(1, gap * high):
             middle, other = (low + high) // 2, None
             with contextlib.suppress(ValueError):
                 other = fit.trial(change(middle))
-            if other is not None and other.error <= limit:
+            if other is not None and keeps(other, share):
                 trial, high = other, middle
             else:
-                low = middle
+                # Just above a model that fails, one could fail at the next parameter.
+                low = int(_CLEARANCE * middle) if other and other.error == math.inf else middle
 
     low = min(fit.rank_for(_RANK_SHARE * goal), top.design.rank) - 1
     least(lambda n: top.design._replace(rank=n), low, top.design.rank, _RANK_SHARE, _RANK_GAP)
@@ -79,7 +101,7 @@ def trimmed(fit: Fit, top: Trial, goal: float) -> Trial:
 
         least(resized, 0, size, _SIZE_SHARE, _SIZE_GAP)
     for factor in (10, 3):
-        while (other := fit.trial(refined(fit, trial.design, factor))).error <= goal:
+        while keeps(other := fit.trial(refined(fit, trial.design, factor)), 1):
             if other.cost >= trial.cost:
                 break
             trial = other
@@ -100,7 +122,7 @@ def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) ->
         size = round(_SIZES[design.sampling] * (1 + level / 2) * rank) + 4 * (level + 1)
         design = fit.limited(design._replace(rank=rank, sizes=(size,) * len(fit.parts(design))))
         trials.append(last := fit.trial(design))
-        if last.error <= goal or _lacks_modes(fit, last, goal):
+        if last.error <= goal or _lacks_data(fit, last, goal):
             break
         if level and last.error < math.inf:
             change = fit.distances(last.states, trials[-2].states).max()
@@ -113,11 +135,12 @@ def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) ->
     return min(trials, key=lambda x: x.badness), False
 
 
-def _lacks_modes(fit: Fit, trial: Trial, goal: float) -> bool:
+def _lacks_data(fit: Fit, trial: Trial, goal: float) -> bool:
     """Whether the goal is out of any model's reach, and this one is about as good as can be."""
     floor = fit.best_errors[min(fit.states.rank, fit.task.max_rank)]
     on_fitted = trial.errors[fit.used[fit.checked]].max()
-    return floor > goal / 2 and trial.error < math.inf and min(trial.error / 2, on_fitted) < floor
+    near_floor = trial.error < math.inf and min(trial.error / 2, on_fitted) < floor
+    return trial.start_error > goal or (floor > goal / 2 and near_floor)
 
 
 def _stepping(fit: Fit, sampling: Sampling, goal: float) -> Stepping:

@@ -11,22 +11,31 @@ from .._pod.basis import Basis, new_basis
 from .._pod.truncation import CUTOFF, tail_energies
 
 
-class Spectrum:
-    """Of snapshots that are given by their coordinates (R, n) in the basis `whole`."""
+def principal(coordinates: HostArray, rtol: float, whole: Basis) -> tuple[HostArray, HostArray]:
+    """The left singular vectors that count, and their values over the first."""
+    left, values, _ = np.linalg.svd(coordinates, full_matrices=False)
+    values = values / (values[0] or 1)
+    rank = max(int(np.sum(values > max(rtol, CUTOFF * eps(whole.modes)))), 1)
+    return left[:, :rank], values[:rank]
 
-    def __init__(self, whole: Basis, coordinates: HostArray, rtol: float) -> None:
-        left, self._values, self._right = np.linalg.svd(coordinates, full_matrices=False)
-        least = max(rtol, CUTOFF * eps(whole.modes)) * self._values[0]
-        self.rank = max(int(np.sum(self._values > least)), 1)
-        self.whole, self.directions = whole, left[:, : self.rank]
+
+class Spectrum:
+    """Nested bases for snapshots given by their coordinates (R, n) in the basis `whole`."""
+
+    def __init__(self, whole: Basis, coordinates: HostArray, directions: HostArray) -> None:
+        self.whole, self.directions, self.rank = whole, directions, directions.shape[1]
+        along = directions.conj().T @ coordinates
+        self._values = np.hypot.reduce(abs(along), axis=1)
+        self._right = along.conj().T / np.where(self._values > 0, self._values, 1)
 
     def basis(self, rank: int) -> Basis:
-        modes, tails = self.whole.modes, tail_energies(self._values, 0.0)
+        modes = self.whole.modes
+        tails = tail_energies(self._values / (self._values.max() or 1), 0.0)
         return new_basis(
             times(modes, like(self.directions[:, :rank], modes)),
             self.whole.method,
             weight=self.whole.weight,
             singular_values=like(self._values[:rank], modes),
-            right_vectors=like(self._right[:rank].conj().T, modes),
+            right_vectors=like(self._right[:, :rank], modes),
             discarded_energy=like(np.array(tails[rank] / (tails[0] or 1)), modes),
         )

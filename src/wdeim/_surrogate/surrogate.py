@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import common, known, leader, like, namespace, numpy_dtype, to_host
+from .._backend.arrays import common, known, like, namespace, numpy_dtype, to_host
 from .._backend.autodiff import constant
 from .._backend.entrance import entrance
 from .._backend.libraries import library_of
 from .._backend.linalg import abs2
-from .._backend.records import Movable, arrays_in, map_arrays, static
+from .._backend.records import Movable, static
 from .._backend.types import Array, ArrayLike, Devices, HostArray
 from .._checks import warn
 from .._models.parameters import Params
@@ -195,16 +195,11 @@ class Surrogate(Movable):
         axes = tuple(range(1, states.ndim))
         unit = xp.max(xp.abs(states), axis=axes, keepdims=True)
         first, second = (x / xp.where(unit > 0, unit, 1.0) for x in (states, others))
-        parts = (
-            first[:, :shared, ...] - second[:, :shared, ...],
-            *(x[:, shared:, ...] for x in (first, second)),
-        )
-        squares = sum(xp.sum(abs2(x), axis=axes) for x in parts)
-        sizes = xp.sum(abs2(first), axis=axes)
-        estimate = xp.sqrt(
-            self._gain**2 * squares / xp.where(sizes > 0, sizes, 1.0) + self._floor**2
-        )
-        return xp.where(xp.isnan(estimate), xp.inf, estimate)
+        parts = [x[:, shared:, ...] for x in (first, second)]
+        parts.append(first[:, :shared, ...] - second[:, :shared, ...])
+        size, *squares = (xp.sum(abs2(x), axis=axes) for x in (first, *parts))
+        squared = self._gain**2 * sum(squares) / xp.where(size > 0, size, 1.0) + self._floor**2
+        return xp.where(xp.isnan(squared), xp.inf, xp.sqrt(squared))
 
     def __repr__(self) -> str:
         return str(self._report)
@@ -225,8 +220,7 @@ def new_surrogate(pair: Pair, report: Any, explored: HostArray) -> Surrogate:
         pair.floor,
         report,
     )
-    reference = leader(data.home, *arrays_in(made))
-    return map_arrays(lambda x: like(x, reference), made)
+    return data.place.at_home(made)
 
 
 def report_of(fitted: Surrogate) -> Report:

@@ -23,6 +23,7 @@ plugins:
 nav:
   - Tutorial: index.md
   - Guides:
+      - Surrogates: surrogates.md
       - Weights, variants and selectors: choosing.md
       - Models: models.md
       - Recipes: recipes.md

@@ -106,10 +106,39 @@ def measure(name, problem, paths, exact):
         )
 
 
+def sampling(tol=1e-3):
+    """Allen–Cahn with five parameters, three of them in the initial state."""
+    full = sweep.AllenCahn(side=30, substeps=32)
+    x, y = full.square.x, full.square.y
+    low, high = [0.02, 1.0, -0.2, 0.0, 0.0], [0.2, 4.0, 0.2, 0.4, 0.3]
+    patterns = np.stack([1 + 0 * x, np.cos(2 * np.pi * x) * np.cos(np.pi * y), y - x**2], axis=1)
+
+    def solve(mu):
+        full.start = patterns @ mu[2:]
+        return full.solve(mu)
+
+    problem = Problem(full.model, solve, None, drawn(low, high, 100), sweep.TIMES, full.square.mass)
+    exact, options = solved(problem, problem.fresh), {"times": sweep.TIMES, "tol": tol}
+    options["weight"] = weight = wdeim.Weight(problem.weight)
+
+    def show(name, fitted):
+        errors = trajectory_errors(exact, fitted.predict(problem.fresh), weight)
+        print(f"{name}: {fitted.solves} full solves, {errors.max():.1e} at 100 fresh parameters")
+
+    candidates = drawn(low, high, 300, seed=0)
+    show("chosen", wdeim.surrogate(full.model, solver=solve, candidates=candidates, **options))
+    for train in (grid(low, high, 2), grid(low, high, 3)):
+        show("a grid", wdeim.surrogate(full.model, solved(problem, train), train, **options))
+
+
 def main():
     parser = argparse.ArgumentParser("python -m gpu_benchmarks.surrogates", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    names = [*PROBLEMS, "sampling"]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     for name in parser.parse_args().only:
+        if name == "sampling":
+            sampling()
+            continue
         problem, start = PROBLEMS[name](), time.perf_counter()
         paths = solved(problem, problem.train)
         print(f"\n{name}: {len(paths)} full solves in {time.perf_counter() - start:.1f} s")

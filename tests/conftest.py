@@ -81,9 +81,8 @@ class Backend:
 HAS_GPU = cupy_stand_in.real_cupy is not None and cupy_stand_in.real_cupy.is_available()
 # Tests of one JAX precision share a process, and so their compiled operations.
 JAX = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ("jax64", "jax32")]
-# Backends that share out the cases of a parametrized test.
+# With --matrix, each pair runs one case of a test.
 TEAMS = [("jax64", "jax32"), ("cupy64", "cupy32"), ("strict", "torch")]
-MOST_CASES = 2
 
 
 @pytest.fixture
@@ -131,23 +130,15 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("exhaustive"):
         return
     wanted, cases = set(), collections.defaultdict(list)
-    for item in items:
+    for item in (x for x in items if not x.get_closest_marker("exhaustive")):
         backend = getattr(getattr(item, "callspec", None), "params", {}).get("on", "numpy")
         if backend != "numpy":
-            cases[item.originalname, backend].append(item)
+            team = next(team for team in TEAMS if backend in team)
+            cases[item.originalname, team].append(item)
         elif (item.get_closest_marker("matrix") is not None) == config.getoption("matrix"):
             wanted.add(item)
-    for (name, backend), own in cases.items() if config.getoption("matrix") else ():
-        wanted.update(share_of(own, name, backend))
+    for (name, team), own in cases.items() if config.getoption("matrix") else ():
+        if not own[0].get_closest_marker("costly") or team == random.Random(name).choice(TEAMS):
+            wanted.add(random.Random(name + team[0]).choice(own))
     config.hook.pytest_deselected(items=[item for item in items if item not in wanted])
     items[:] = [item for item in items if item in wanted]
-
-
-def share_of(cases, name, backend):
-    """The cases of one test that a backend runs. The two of a team get different ones."""
-    team = next(team for team in TEAMS if backend in team)
-    draw, place = random.Random(name + team[0]), team.index(backend)
-    cases = draw.sample(cases, len(cases))
-    if cases[0].get_closest_marker("costly"):
-        return cases[:1] * (place == draw.randrange(2))
-    return cases if len(cases) == 1 else cases[place::2][:MOST_CASES]

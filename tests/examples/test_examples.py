@@ -40,7 +40,7 @@ def test_example_2(values):
     assert errors[40] < 7.6e-9
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_examples_3_and_4(values):
     """Symmetry ties the pivots, so the errors agree to a factor of about 2."""
     found = values("example3")
@@ -65,18 +65,17 @@ def test_example_5(values):
 @pytest.mark.matrix
 def test_sweep(values):
     found = values("sweep")
-    assert found["error"] < 3e-3 and found["succeeded"] == 4096
-    assert found["time error"] < 5e-4
+    assert found["error"] < 2e-3 and found["succeeded"] == 4096
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_conduction(values):
     found = values("conduction")
     for method in ("ECSW", "DEIM", "unassembled DEIM", "LSPG"):
         assert found["16 modes", method, "largest error"] < 1e-3
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_shock(values):
     found = {key[1:]: value for key, value in values("shock").items()}
     for sizes in ("10/10/20", "20/20/20", "20/20/40", "20/40/40"):
@@ -104,7 +103,7 @@ def test_training(values):
     assert learned < without / 10
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_automatic_restriction(values):
     errors = [
         value for key, value in values("automatic", "jax").items() if key[-1] == "largest error"

@@ -81,7 +81,13 @@ def test_online_calls_under_jit_and_vmap(problem, rng, bits):
 
 
 @pytest.mark.parametrize(
-    "method", ["rk4", "steady", *slow("implicit_euler", "sdirk2", "semi_implicit")]
+    "method",
+    [
+        "rk4",
+        "steady",
+        *slow("sdirk2", marks=pytest.mark.matrix),
+        *slow("implicit_euler", "semi_implicit"),
+    ],
 )
 def test_gradients_reach_everything(problem, rom, rng, method):
     def loss(arguments):
@@ -287,7 +293,7 @@ def test_gradients_through_pod_and_deim(rng, shape, values, kind):
     assert_gradients(loss, [snapshots, *roots], rng, 1e-5)
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_repeated_kept_values_give_the_gradient_of_the_subspace(rng):
     snapshots, f = np.eye(20, 8) * [2, 2, 2, 1, 1, 0, 0, 0], gaussian(rng, 20)
 

@@ -63,7 +63,7 @@ def small_models():
 
 
 MODELS = small_models()
-SLOW = {"marks": pytest.mark.matrix}
+SLOW = {"marks": pytest.mark.exhaustive}
 
 
 @pytest.mark.parametrize(

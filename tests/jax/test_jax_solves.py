@@ -220,7 +220,7 @@ def test_a_failure_under_vmap_leaves_shared_gradients_finite():
     assert jax.grad(loss)(1.0, jnp.array([[-1.0], [300.0]])) == pytest.approx(-(3**-1.5), rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["dopri5", *slow("esdirk5")])
+@pytest.mark.parametrize("method", ["dopri5", *slow("esdirk5", marks=pytest.mark.matrix)])
 def test_gradients_under_error_control_reach_everything(rng, method):
     problem = Problem()
     rom = problem.rom.with_closure(lambda t, a, mu, w: jnp.tanh(w @ a), gaussian(rng, K, K)).to(
@@ -238,7 +238,7 @@ def test_gradients_under_error_control_reach_everything(rng, method):
     assert_full_precision_without_callbacks(lowered.as_text())
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_members_that_change_their_method_under_vmap_and_both_modes():
     (rom, a0), params = allen_cahn(), np.array([[3, 1e-3], [8, 0.5], [5, 20.0]])
 
@@ -271,7 +271,7 @@ def test_the_gradient_with_respect_to_the_time_of_a_jump():
         assert jax.grad(final)(jnp.array([when]))[0] == pytest.approx(-np.exp(when - 2), rel=1e-7)
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_second_derivatives():
     rom = scalar_model(lambda x, mu: -mu[0] * x * x, jnp.asarray)
     for options in ({"substeps": 60}, {"rtol": 1e-9, "method": "dopri5"}):

@@ -55,7 +55,29 @@ def rate(mu, i, j):
     return 2 + np.cos(mu[0] * i / M)
 
 
+def first_state(mu):
+    return np.cos(mu[0] * np.arange(M) / M)
+
+
+def surrogates():
+    times, rates = np.array([0, 0.1, 0.3]), np.linspace(0, 1, M)
+    model = wdeim.Model(linear=(theta, np.diag(rates)), dirichlet=([0], 1.0))
+    paths = [first_state(mu)[:, None] * np.exp(mu[0] * rates[:, None] * times) for mu in PARAMS]
+    steady = wdeim.Model(nonlinear=wdeim.Pointwise(balance, coefficients=[1 + rates]))
+    roots = (1 + rates) / PARAMS[:, :1]
+    return {
+        "surrogate": wdeim.surrogate(model, paths, PARAMS, times=times, initial=first_state),
+        "steady_surrogate": wdeim.surrogate(steady, roots, {"k": PARAMS[:, 0]}),
+    }
+
+
+def balance(x, mu, load):
+    return load - mu["k"] * x
+
+
 CALLABLES = {
+    "surrogate": {"theta[0]": theta, "initial": first_state},
+    "steady_surrogate": {"nonlinear": balance},
     "sampled_rom": {"nonlinear": spring, "theta[0]": local_rates, "mass[0]": rate},
     "least_squares_rom": {"nonlinear": coupled_fields},
     "entries": {"entries": rate},
@@ -108,7 +130,7 @@ def build():
         nonlinear=wdeim.Elements(spring, cells - 1, coefficients=[1 + place]),
     )
     rule = wdeim.ecsw(sampled, problem.states, data)
-    return {
+    return surrogates() | {
         "sampled_rom": wdeim.reduce(sampled, problem.states, rule),
         "quadrature": rule,
         "entries": entries,
@@ -151,6 +173,9 @@ def results(obj):
     elif isinstance(obj, wdeim.IncrementalPOD):
         batch = FIELDS if obj.basis().absent is None else np.where(LAND, np.nan, FIELDS)
         parts = [obj.update(batch).basis().project(FIELDS), obj.count]
+    elif isinstance(obj, wdeim.Surrogate):
+        params = {"k": 0.6} if "steady" in str(obj) else [0.6, 0.5]
+        parts = [obj.predict(params), obj.solve(params).error_estimate, obj.error, obj.solves]
     elif isinstance(obj, wdeim.Quadrature):
         parts = [obj.indices, obj.weights, obj.error, obj.size]
     elif isinstance(obj, wdeim.MatrixInterpolant):

@@ -12,6 +12,7 @@ from solved import (
     TIMES,
     TRAIN,
     VOLUMES,
+    Front,
     X,
     each,
     errors,
@@ -20,7 +21,7 @@ from solved import (
 )
 
 import wdeim
-from wdeim._surrogate import probes, space
+from wdeim._surrogate import fit, probes, space
 
 SLOW = {"marks": pytest.mark.matrix}
 
@@ -171,11 +172,35 @@ def test_a_wave_gets_the_projection_that_keeps_it_stable():
     weight = np.block([[stiffness, 0 * slope], [0 * slope, np.eye(n)]])
     fitted = wdeim.surrogate(model, each(exact, train), train, times=times, weight=weight, tol=0.1)
     assert errors(fitted.predict([[0.93]]), exact([0.93])[None], weight) < 0.2
+    assert "energy projection" in str(fitted)
 
 
-@pytest.mark.matrix
+@pytest.mark.exhaustive
 def test_a_plate_of_elements():
     paths, train, weight = assembled.plate_paths(True), assembled.TRAIN, assembled.LUMPED
     fitted = wdeim.surrogate(assembled.plate(), paths, train, times=assembled.TIMES, weight=weight)
     found = fitted.predict(assembled.UNSEEN)
     assert errors(found, assembled.plate_paths(False), weight).max() < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "words"),
+    [
+        ({"Interpolant"}, "ECSW"),
+        pytest.param({"Interpolant", "Quadrature"}, "least squares", **SLOW),
+        pytest.param({"Interpolant", "Quadrature", "lspg"}, "modes, implicit_euler", **SLOW),
+    ],
+)
+def test_a_sampling_that_fails_gives_way_to_the_next(monkeypatch, spoiled, words):
+    def reduce(model, states, rules, **options):
+        rom = wdeim.reduce(model, states, rules, **options)
+        kind = type(rules[0]).__name__ if isinstance(rules, list) else options["projection"]
+        return rom._replace(lift=np.nan * rom.lift) if kind in spoiled else rom
+
+    monkeypatch.setattr(fit, "reduce", reduce)
+    front, train, fresh = Front(), np.linspace(4, 6, 5)[:, None], np.array([[4.3], [5.7]])
+    fitted = wdeim.surrogate(
+        front.model, each(front.solve, train), train, times=front.times, tol=0.05
+    )
+    assert words in str(fitted)
+    assert errors(fitted.predict(fresh), each(front.solve, fresh)).max() < 0.1

@@ -23,6 +23,7 @@ from solved import (
     logistic_surrogate,
     seeded,
 )
+from variants import slow
 
 import wdeim
 
@@ -38,7 +39,7 @@ def test_it_is_built_where_the_snapshots_are(on):
 
 
 @pytest.mark.matrix
-@pytest.mark.parametrize("kind", ["functions", "updates", "automatic"])
+@pytest.mark.parametrize("kind", ["functions", *slow("updates", "automatic")])
 def test_models_written_in_jax(kind):
     def growth(x, mu, rate=RATES):
         logistic = mu[0] * rate * jnp.multiply(x, 1 - x)

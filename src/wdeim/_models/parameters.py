@@ -15,7 +15,8 @@ from .._backend.types import Array, ArrayLike, Callback, MaybeArray
 from .._checks import as_array, require_finite
 
 Result = TypeVar("Result")
-Params: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+# A type checker sees a dict of numbers and arrays as one of objects.
+Params: TypeAlias = ArrayLike | Mapping[str, Any]
 
 
 # A name, the shape of one member's value, and whether that is real.

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._backend.arrays import like, to_host
 from .._backend.types import HostArray
-from .companion import paired, refitted, richer
+from .companion import paired, refitted
 from .data import Data, Runs
 from .design import Task
 from .fit import Fit, Trial
 from .holdout import held_out
 from .probes import Sampler
 from .report import Report, failures_of
-from .search import grown, trimmed
+from .search import grown, richer, trimmed
 from .surrogate import Surrogate, new_surrogate
 from .workplace import Workplace
 

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.types import HostArray
-from .design import Design
 from .fit import Fit, Trial
-from .search import refined
+from .search import roomy
 
-# The best approximation in the companion's basis is this much better than the chosen model.
-_LEAD = 6
 # Where the snapshots have no richer model in them, a poorer one has this share of the modes.
 _POORER = 0.7
 # It cannot see what no snapshot has, so this share of the validation's error is always counted.
@@ -31,25 +27,11 @@ class Pair(NamedTuple):
     floor: float
 
 
-def richer(fit: Fit, trial: Trial) -> Trial:
-    """With more of everything, as far as the snapshots have it."""
-    design, found = refined(fit, trial.design, 0.1), []
-    rank = max(fit.rank_for(trial.error / _LEAD), _roomy(design.rank))
-    rank = min(rank, fit.states.rank, 2 * fit.task.max_rank)
-    for growth in (1.3, 2.6):
-        wider = _scaled(design, growth * rank / design.rank)._replace(rank=rank)
-        with contextlib.suppress(ValueError):
-            found.append(fit.trial(fit.limited(wider, leeway=2)))
-            if found[-1].error <= max(trial.error / 2, 2 * fit.best_errors[rank]):
-                break
-    return min(found, key=lambda x: x.badness, default=trial)
-
-
 def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
     """Calibrated on the solves that were held out."""
     unseen, rank = ~fit.used[fit.checked], trial.design.rank
-    exhausted = rich.design.rank < _roomy(rank) and fit.best_errors[rank] > trial.error / 10
-    if rank > 1 and (exhausted or rich.error == math.inf):
+    exhausted = rich.design.rank < roomy(rank) and fit.best_errors[rank] > trial.error / 10
+    if rank > 1 and (exhausted or not rich.error < 2 * trial.error):
         with contextlib.suppress(ValueError):
             poor = fit.trial(trial.design._replace(rank=int(_POORER * rank)))
             ratios = trial.errors / np.maximum(fit.distances(poor.states, trial.states), 1e-300)
@@ -71,7 +53,7 @@ def refitted(pair: Pair) -> Pair:
 
     def again(trial: Trial, limit: float, leeway: float) -> Trial | None:
         for growth in (1.0, 1.25):
-            design = _scaled(trial.design, growth * more)
+            design = trial.design.scaled(growth * more)
             design = design._replace(rank=round(more * design.rank))
             with contextlib.suppress(ValueError):
                 if (new := fit.trial(fit.limited(design, leeway))).error <= limit:
@@ -81,14 +63,6 @@ def refitted(pair: Pair) -> Pair:
     chosen = again(pair.chosen, max(tol, pair.chosen.error), 1)
     companion = chosen and again(pair.companion, max(tol / 2, 2 * pair.companion.error), 2)
     return Pair(fit, chosen, companion, *pair[3:]) if chosen and companion else pair
-
-
-def _roomy(rank: int) -> int:
-    return max(rank + 2, math.ceil(1.15 * rank))
-
-
-def _scaled(design: Design, factor: float) -> Design:
-    return design._replace(sizes=tuple(math.ceil(factor * size) for size in design.sizes))
 
 
 def _typical(values: HostArray) -> float:

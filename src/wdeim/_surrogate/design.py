@@ -70,3 +70,6 @@ class Design(NamedTuple):
     # The modes or elements for each sampled term and then the source; or for the residual.
     sizes: tuple[int, ...]
     stepping: Stepping
+
+    def scaled(self, factor: float) -> Design:
+        return self._replace(sizes=tuple(math.ceil(factor * size) for size in self.sizes))

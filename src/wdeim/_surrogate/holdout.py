@@ -20,7 +20,7 @@ _RIDGE = 1 / 30
 def held_out(data: Data) -> HostArray:
     """A mask of whole parameters: the one that the others explain least, and some from inside.
 
-    Corners of the range stay. Without them, the validation would be of an extrapolation.
+    The first is not on the rim of a grid, where the validation would be of an extrapolation.
     """
     distinct, owners = np.unique(data.params, axis=0, return_inverse=True)
     (count, size), owners = distinct.shape, owners.ravel()
@@ -32,10 +32,11 @@ def held_out(data: Data) -> HostArray:
     outer = spread_out(distinct, min(2 ** min(size, 6), (count + 1) // 2))
     wanted = min(max(round(_SHARE * count), 1), _MOST)
     chosen = spread_out(distinct, wanted, np.setdiff1d(np.arange(count), outer))
-    places = abs(to_host(Box.around(distinct).scaled(distinct)))
-    is_corner = (places >= places.max(axis=0) - 1e-9).all(axis=1)
-    if count <= _MOST_RANKED and not is_corner.all():
-        hardest = np.where(is_corner, -1, _novelties(data, owners, count)).argmax()
+    places = to_host(Box.around(distinct).scaled(distinct))
+    faces = np.hstack([places, -places]) > 1 - 1e-9
+    stays = faces[:, (faces.sum(axis=0) > 1) | (size == 1)].any(axis=1)
+    if count <= _MOST_RANKED and not stays.all():
+        hardest = np.where(stays, -1, _novelties(data, owners, count)).argmax()
         chosen = list(dict.fromkeys([int(hardest), *chosen]))[:wanted]
     return np.isin(owners, chosen)
 

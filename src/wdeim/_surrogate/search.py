@@ -24,7 +24,10 @@ _SIZES = {"DEIM": 2.0, "ECSW": 5.0, "LSPG": 2.0, "none": 0.0}
 _RANK_SHARE, _SIZE_SHARE = 0.85, 0.92
 # A bisection ends at this relative width. Each of its steps is a solve.
 _RANK_GAP, _SIZE_GAP = 0.04, 0.15
+# Sizes stay this factor above one that fails. Errors of this many times the goal are beyond help.
 _CLEARANCE, _HOPELESS = 1.25, 10
+# The best approximation in a richer model's basis is this much better than the model.
+_LEAD = 6
 
 
 def grown(fit: Fit, goal: float) -> Trial:
@@ -40,13 +43,14 @@ def grown(fit: Fit, goal: float) -> Trial:
         ("none", None, bool(parts) and fit.data.size <= fit.task.max_points),
     ]
     for sampling, projection, applies in fallbacks:
-        if best.error <= goal or _lacks_data(fit, best, goal):
+        if _is_sound(fit, best, goal) or (best.error > goal and _lacks_data(fit, best, goal)):
             break
         if applies and (projection == "energy" or not settled):
             # A fallback may not suit the model.
             with contextlib.suppress(ValueError):
                 found, settled = _climb(fit, sampling, projection or best.design.projection, goal)
-                if found.error <= goal or found.badness < _PROGRESS * best.badness:
+                gains = found.error <= goal or found.badness < _PROGRESS * best.badness
+                if _is_sound(fit, found, goal) or (best.error > goal and gains):
                     best = found
     return best
 
@@ -74,8 +78,9 @@ def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
         """Where the goal is out of reach, no solve may get much worse."""
         if top.error > goal:
             return bool((other.errors <= np.maximum(goal, 1.05 * top.errors)).all())
-        near = (strayed(other) <= np.maximum(share * allowed, strayed(trial))).all()
-        return bool(near and other.error <= max(share * goal, min(1.03 * trial.error, goal)))
+        limits = np.append(allowed, goal)
+        old, new = (np.append(strayed(x), x.error) for x in (trial, other))
+        return bool((new <= np.clip(1.03 * old, share * limits, limits)).all())
 
     def least(
         change: Callable[[int], Design], low: int, high: int, share: float, gap: float
@@ -108,6 +113,25 @@ def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
     return trial
 
 
+def richer(fit: Fit, trial: Trial) -> Trial:
+    """With more of everything, as far as the snapshots have it."""
+    design, found = refined(fit, trial.design, 0.1), []
+    rank = max(fit.rank_for(trial.error / _LEAD), roomy(design.rank))
+    rank = min(rank, fit.states.rank, 2 * fit.task.max_rank)
+    for growth in (1.3, 2.6):
+        wider = design.scaled(growth * rank / design.rank)._replace(rank=rank)
+        with contextlib.suppress(ValueError):
+            found.append(fit.trial(fit.limited(wider, leeway=2)))
+            if found[-1].error <= max(trial.error / 2, 2 * fit.best_errors[rank]):
+                break
+    return min(found, key=lambda x: x.badness, default=trial)
+
+
+def roomy(rank: int) -> int:
+    """The least rank that is clearly more."""
+    return max(rank + 2, math.ceil(1.15 * rank))
+
+
 def refined(fit: Fit, design: Design, factor: float) -> Design:
     return design._replace(stepping=design.stepping.scaled(factor, fit.data.eps))
 
@@ -133,6 +157,11 @@ def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) ->
             break
         design = refined(fit, design, 0.1 if level else 0.3)
     return min(trials, key=lambda x: x.badness), False
+
+
+def _is_sound(fit: Fit, trial: Trial, goal: float) -> bool:
+    """A model that passes while a richer one of its kind is far worse has only been lucky."""
+    return trial.error <= goal and richer(fit, trial).error <= _HOPELESS * goal
 
 
 def _lacks_data(fit: Fit, trial: Trial, goal: float) -> bool:

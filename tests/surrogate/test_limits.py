@@ -7,6 +7,7 @@ from solved import FRESH, LOGISTIC, RATES, TIMES, TRAIN, Blocks, each, errors, l
 import wdeim
 
 PATHS = each(logistic, TRAIN)
+NOISE = np.random.default_rng(0).normal(size=PATHS.shape)
 
 
 def stepped(mu, implicit):
@@ -23,6 +24,7 @@ def stepped(mu, implicit):
     ("options", "words"),
     [
         ({"max_rank": 2}, "limited by the basis"),
+        ({"paths": PATHS + 1e-2 * (TIMES > 0) * NOISE}, "noise"),
         ({"max_points": 3}, "limited by the interpolation"),
         ({"initial": seeded([0, 0.3])}, "initial= does not give"),
         ({"paths": each(stepped, TRAIN, implicit=False)}, "limited by the snapshots' own time"),
@@ -35,6 +37,12 @@ def test_the_warning_names_the_limit(options, words):
             LOGISTIC, **{"paths": PATHS} | options, train=TRAIN, times=TIMES, tol=1e-4
         )
     assert fitted.error > 1e-4 and "limited by" in str(fitted)
+
+
+def test_single_precision_stays_single_and_says_what_it_cannot_reach():
+    with pytest.warns(UserWarning, match="limited by rounding"):
+        fitted = wdeim.surrogate(LOGISTIC, PATHS.astype("f4"), TRAIN, times=TIMES, tol=1e-7)
+    assert fitted.predict([1, 0.2]).dtype == np.float32 and fitted.error < 1e-5
 
 
 def test_too_few_snapshots_give_the_best_model_and_an_honest_estimate(rng):

@@ -72,7 +72,7 @@ def info(arguments: argparse.Namespace) -> None:
         header = read_header(arguments.file)
         facts = {"type": header["object"]["type"], "format_version": header["version"]}
         facts["written_by"] = header["written_by"]
-        names = [node["name"] for node in nodes_of(header["object"], "callable")]
+        names = list(dict.fromkeys(x["name"] for x in nodes_of(header["object"], "callable")))
         if names:
             facts["needs_callables"] = names
             facts |= _outline(arguments.file, header)

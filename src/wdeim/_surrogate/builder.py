@@ -13,8 +13,9 @@ from .fit import Fit, Trial
 from .holdout import held_out
 from .probes import Sampler
 from .report import Report, failures_of
-from .search import grown, richer, trimmed
+from .search import grown, richer
 from .surrogate import Surrogate, new_surrogate
+from .trimming import trimmed
 from .workplace import Workplace
 
 

@@ -30,7 +30,10 @@ class Pair(NamedTuple):
 def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
     """Calibrated on the solves that were held out."""
     unseen, rank = ~fit.used[fit.checked], trial.design.rank
-    exhausted = rich.design.rank < roomy(rank) and fit.best_errors[rank] > trial.error / 10
+    lacking = fit.best_errors[-1] > trial.error / 5 or rich.design.rank < roomy(rank)
+    exhausted = (
+        lacking and fit.best_errors[rank] > trial.error / 10 and rich.error > trial.error / 2
+    )
     if rank > 1 and (exhausted or not rich.error < 2 * trial.error):
         with contextlib.suppress(ValueError):
             poor = fit.trial(trial.design._replace(rank=int(_POORER * rank)))

@@ -53,8 +53,8 @@ class Form(Record):
                 batch.add(x.shape[0] if x.ndim and x.shape[1:] == shape else 0)
             if 0 in batch or len(batch - {1}) > 1:
                 raise ValueError(
-                    f"{label} has shape {tuple(x.shape)}; pass {shape} for one member, or the same "
-                    "behind a first axis that counts the members"
+                    f"{label} has shape {tuple(x.shape)}; pass {shape} for one member, or "
+                    f"({', '.join(map(str, ('B', *shape)))}) for a batch, with one B for all"
                 )
             require_finite(x, label)
             rows.append(xp.reshape(x, (1 if tuple(x.shape) == shape else x.shape[0], -1)))

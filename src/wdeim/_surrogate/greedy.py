@@ -14,7 +14,7 @@ from .surrogate import Surrogate
 
 _FIRST_SOLVES = 3
 # The latest solves were the hardest for the model before them, so they make the validation.
-_FEWEST_HELD_OUT, _HELD_OUT_SHARE = 2, 0.1
+_FEWEST_HELD_OUT, _HELD_OUT_SHARE = 2, 0.25
 # Sampling ends after this many rounds in a row in which a lack of solves was not the trouble.
 _PATIENCE = 3
 # A draft aims lower than the tolerance, so that its estimates show what the solves lack.
@@ -45,7 +45,7 @@ def _explore(
     store: Store, candidates: HostArray, validation: Runs | None, max_solves: int
 ) -> tuple[Builder, bool]:
     """The builder from all the solves, and whether these are enough."""
-    tol, in_vain = store.task.tol, 0
+    tol, in_vain, met = store.task.tol, 0, False
     for row in candidates[spread_out(candidates, _FIRST_SOLVES)]:
         if store.runs is None or len(np.unique(store.runs.params, axis=0)) < _FIRST_SOLVES:
             with within("a first full solve"):
@@ -53,7 +53,7 @@ def _explore(
     while True:
         assert store.runs is not None
         count, unsolved = len(store.runs.params), ~store.has(candidates)
-        held = min(max(_FEWEST_HELD_OUT, int(_HELD_OUT_SHARE * count)), count // 2)
+        held = min(max(_FEWEST_HELD_OUT, round(_HELD_OUT_SHARE * count)), count // 2)
         latest = np.arange(count) >= count - held if held else None
         with within(f"{count} full solves"):
             builder = Builder(store.task, store.runs, validation, latest, candidates)
@@ -65,8 +65,9 @@ def _explore(
             max(4 * fit.best_errors[-1], trial.start_error) > tol or trial.error > 2 * on_fitted
         )
         in_vain = 0 if starved or trial.error <= tol else in_vain + 1
-        met = max(trial.error, estimates.max()) <= tol
-        if met or count >= max_solves or in_vain >= _PATIENCE or not unsolved.any():
+        passed, met = met, max(trial.error, estimates.max()) <= tol
+        # One more solve tests the claim where it is weakest.
+        if (passed and met) or count >= max_solves or in_vain >= _PATIENCE or not unsolved.any():
             return builder, met
         with within(f"full solve {count + 1}"):
             store.solve(candidates[estimates.argmax()])

@@ -25,11 +25,13 @@ _ADVICE = {
     "interpolation": (
         "the interpolation of the nonlinear terms or the source. Raise max_points, or add snapshots"
     ),
-    "time steps": "the time steps of the reduced model. Use double precision, or raise max_steps",
+    "time steps": "the time steps of the reduced model. Raise max_steps, or name the jumps",
+    "precision": "rounding. Pass the snapshots in double precision, or ask for less",
+    "noise": "noise in the snapshots, or too few of them: even all their modes leave that much out",
     "time error": (
-        "the snapshots' own time error: ever richer reduced models agree with each other, but not "
-        "with them. Compute them with finer steps; if that does not help, check that they belong "
-        "to this model, to these parameters and times, and to this initial velocity"
+        "the snapshots' own time error, or noise: ever richer reduced models agree with each "
+        "other, but not with them. Compute them with finer steps; if that does not help, check "
+        "that they belong to this model, these parameters and times, and this initial velocity"
     ),
     "mismatch": (
         "the snapshots' own error: ever richer reduced models agree with each other, but not with "
@@ -43,6 +45,8 @@ _ADVICE = {
 }
 # Snapshots that are repeated to within tol may have this many times that in error, without a word.
 _TOLERATED_TIME_ERROR = 3
+# An error of fewer eps than this is one of rounding.
+_ROUNDINGS = 100
 _SAMPLING = {"DEIM": "DEIM at {} points", "ECSW": "ECSW with {} samples", "none": ""}
 
 
@@ -152,8 +156,11 @@ def _limit(
         repeats = trial.design.stepping.as_given and task.steps is None
         coarse = repeats and _TOLERATED_TIME_ERROR * task.tol < split["time steps"] < math.inf
         return "time error" if coarse else None
-    if trial.start_error > task.tol / 1000 and (
-        trial.start_error > task.tol or fit.from_true_states(trial).error < trial.error / 2
+    if trial.error < _ROUNDINGS * fit.data.eps:
+        return "precision"
+    if trial.start_error > min(trial.error, 1.0) / 2 or (
+        trial.start_error > task.tol / 10
+        and fit.from_true_states(trial).badness < trial.badness / 2
     ):
         return "initial states" if task.initial is None else "initial"
     if trial.error == math.inf:
@@ -170,5 +177,5 @@ def _limit(
     if largest != "snapshots":
         return largest
     if fit.best_errors[-1] > trial.error / 3:
-        return "snapshots"
+        return "noise"
     return "mismatch" if task.steady else "time error"

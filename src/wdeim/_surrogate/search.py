@@ -1,31 +1,25 @@
-"""Growing a model until it meets the tolerance, and then trimming what it can spare."""
+"""Growing a model until it meets the tolerance."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from .._backend.arrays import like, to_host
-from .._backend.types import HostArray
 from .._models.model import parts_of
 from .._weights.weight import form_of
 from .design import Design, Projection, Sampling, Stepping
-from .fit import Fit, Trial, distances
+from .fit import Fit, Trial
 
 _LEVELS = 5
 # A level has to bring the error down to this share, or two in a row end the growth.
 _PROGRESS = 0.75
 # Points, elements or modes of the residual for each mode, at the first level.
 _SIZES = {"DEIM": 2.0, "ECSW": 5.0, "LSPG": 2.0, "none": 0.0}
-# The share of the error that the rank may use up, and then the points. Steps get the rest.
-_RANK_SHARE, _SIZE_SHARE = 0.85, 0.92
-# A bisection ends at this relative width. Each of its steps is a solve.
-_RANK_GAP, _SIZE_GAP = 0.04, 0.15
-# Sizes stay this factor above one that fails. Errors of this many times the goal are beyond help.
-_CLEARANCE, _HOPELESS = 1.25, 10
+# An error of this many times the goal is beyond help.
+HOPELESS = 10
 # The best approximation in a richer model's basis is this much better than the model.
 _LEAD = 6
 
@@ -53,64 +47,6 @@ def grown(fit: Fit, goal: float) -> Trial:
                 if _is_sound(fit, found, goal) or (best.error > goal and gains):
                     best = found
     return best
-
-
-def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
-    """The least rank, then the fewest points, then the longest steps that keep within the goal.
-
-    Trimming to a few solves would fit their luck. So the model must also stay near the `rich` one
-    at other parameters, unless it is hopeless there.
-    """
-    if top.error == math.inf:
-        return top
-    units = np.linalg.norm(rich.elsewhere, axis=(1, 2))
-
-    def strayed(other: Trial) -> HostArray:
-        return distances(other.elsewhere, rich.elsewhere, units)
-
-    watched = (strayed(top) < _HOPELESS * goal) & (rich.error <= top.error <= goal)
-    design = rich.design
-    if (strayed(top)[watched] > goal).any() and fit.limited(design) == design:
-        top = rich
-    allowed, trial = np.where(watched, np.maximum(goal, strayed(top)), np.inf), top
-
-    def keeps(other: Trial, share: float) -> bool:
-        """Where the goal is out of reach, no solve may get much worse."""
-        if top.error > goal:
-            return bool((other.errors <= np.maximum(goal, 1.05 * top.errors)).all())
-        limits = np.append(allowed, goal)
-        old, new = (np.append(strayed(x), x.error) for x in (trial, other))
-        return bool((new <= np.clip(1.03 * old, share * limits, limits)).all())
-
-    def least(
-        change: Callable[[int], Design], low: int, high: int, share: float, gap: float
-    ) -> None:
-        nonlocal trial
-        while high - low > max(1, gap * high):
-            middle, other = (low + high) // 2, None
-            with contextlib.suppress(ValueError):
-                other = fit.trial(change(middle))
-            if other is not None and keeps(other, share):
-                trial, high = other, middle
-            else:
-                # Just above a model that fails, one could fail at the next parameter.
-                low = int(_CLEARANCE * middle) if other and other.error == math.inf else middle
-
-    low = min(fit.rank_for(_RANK_SHARE * goal), top.design.rank) - 1
-    least(lambda n: top.design._replace(rank=n), low, top.design.rank, _RANK_SHARE, _RANK_GAP)
-    for i, size in enumerate(top.design.sizes):
-        design = trial.design
-
-        def resized(n: int, i: int = i, design: Design = design) -> Design:
-            return design._replace(sizes=(*design.sizes[:i], n, *design.sizes[i + 1 :]))
-
-        least(resized, 0, size, _SIZE_SHARE, _SIZE_GAP)
-    for factor in (10, 3):
-        while keeps(other := fit.trial(refined(fit, trial.design, factor)), 1):
-            if other.cost >= trial.cost:
-                break
-            trial = other
-    return trial
 
 
 def richer(fit: Fit, trial: Trial) -> Trial:
@@ -161,7 +97,7 @@ def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) ->
 
 def _is_sound(fit: Fit, trial: Trial, goal: float) -> bool:
     """A model that passes while a richer one of its kind is far worse has only been lucky."""
-    return trial.error <= goal and richer(fit, trial).error <= _HOPELESS * goal
+    return trial.error <= goal and richer(fit, trial).error <= HOPELESS * goal
 
 
 def _lacks_data(fit: Fit, trial: Trial, goal: float) -> bool:

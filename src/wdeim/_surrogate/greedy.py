@@ -61,9 +61,8 @@ def _explore(
             estimates = np.where(unsolved, builder.estimates(draft, candidates), -1)
         fit = builder.fit
         on_fitted = trial.errors[fit.used[fit.checked]].max()
-        starved = (
-            max(4 * fit.best_errors[-1], trial.start_error) > tol or trial.error > 2 * on_fitted
-        )
+        lack = 4 * max(fit.best_errors[-1], trial.start_error)
+        starved = lack > min(trial.error, 1.0) or trial.error > 2 * on_fitted
         in_vain = 0 if starved or trial.error <= tol else in_vain + 1
         passed, met = met, max(trial.error, estimates.max()) <= tol
         # One more solve tests the claim where it is weakest.

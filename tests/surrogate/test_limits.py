@@ -24,7 +24,7 @@ def stepped(mu, implicit):
     ("options", "words"),
     [
         ({"max_rank": 2}, "limited by the basis"),
-        ({"paths": PATHS + 1e-2 * (TIMES > 0) * NOISE}, "noise"),
+        ({"paths": PATHS + 1e-2 * (TIMES > 0) * NOISE, "max_rank": 20}, "noise"),
         ({"max_points": 3}, "limited by the interpolation"),
         ({"initial": seeded([0, 0.3])}, "initial= does not give"),
         ({"paths": each(stepped, TRAIN, implicit=False)}, "limited by the snapshots' own time"),

@@ -100,8 +100,10 @@ class Fit:
         self.best_errors = self._best.max(axis=0)
         self._params = np.vstack([data.params[checked], unsolved(data.params, _UNSOLVED)])
         self.trials: dict[Design, Trial] = {}
-        self.basis, self._spectrum = functools.cache(self.states.basis), functools.cache(self._part)
-        self._rule, self._steps = functools.cache(self._new_rule), math.inf
+        self._spectrum, self._steps = functools.cache(self._part), math.inf
+        # These are tall, so only the latest are kept.
+        self.basis = functools.lru_cache(2)(self.states.basis)
+        self._rule = functools.lru_cache(2 * len(sampler.parts) + 1)(self._new_rule)
 
     def rank_for(self, error: float) -> int:
         """The least rank that can give each solve this error, or nearly the least there is."""

@@ -167,8 +167,8 @@ def _limit(
         if (trial.status == Status.STEP_LIMIT).all():
             return "time steps"
         return "interpolation" if trial.design.sizes else "basis"
-    best, least = fit.best_errors[rank], fit.best_errors[-1]
-    if rank >= 0.9 * task.max_rank and best > max(1.5 * least, trial.error / 10):
+    more_helps = split["snapshots"] < 0.8 * trial.error
+    if rank >= 0.9 * task.max_rank and more_helps and fit.best_errors[rank] > trial.error / 10:
         return "basis"
     if errors[0] > 2 * errors[1]:
         return "snapshots"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+from collections.abc import Sequence
 from typing import Any, TypeGuard, overload
 
 import numpy as np
@@ -210,6 +211,11 @@ def common(*arrays: Array | None) -> list[Any]:
     real = np.result_type(*map(precision, deciding))
     reference = leader(*given)
     return [None if x is None else place(with_precision(x, real), reference) for x in arrays]
+
+
+def operator_and(matrix: Array, x: Array) -> Sequence[Array]:
+    """`common`, except that a matrix on the host follows x."""
+    return (like(matrix, x), x) if library_of(matrix).on_host else common(matrix, x)
 
 
 def location(x: Array) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ from .._reduction.quadrature import Quadrature
 from .._reduction.reduced import ReducedModel
 from .._reduction.system import AffineSum, Coordinates
 from .._reduction.terms import ReducedTerm
-from .._surrogate.domain import Box, Form
+from .._surrogate.domain import Box, ParameterForm
 from .._surrogate.report import Report
 from .._surrogate.runner import Runner
 from .._surrogate.start import Polynomial, Projected
@@ -85,7 +85,7 @@ TYPES: dict[str, tuple[type, str]] = {
     "projected": (Projected, "forcing"),
     "box": (Box, "low high is_complex"),
     "pins": (Pins, "rows profiles signals"),
-    "parameters": (Form, "size entries"),
+    "parameters": (ParameterForm, "size entries"),
     "report": (Report, "tol solves held_out errors split limit recipe trials"),
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift coefficients function"),

@@ -103,6 +103,14 @@ def boundary_of(
     return Boundary(rows, np.concatenate(constants)[last], profiles[last], tuple(signals))
 
 
+def free_rows(given: Sequence[Condition], size: int) -> HostArray:
+    """1 for each row whose value is not given, and else 0."""
+    free = np.ones(size)
+    for condition in given:
+        free[condition.rows_among(size)] = 0
+    return free
+
+
 def boundary_values(
     signals: Sequence[Signal], call: Caller, t: Scalar, mu: Array | None, reference: Array
 ) -> Array:

@@ -17,9 +17,9 @@ from .._backend.arrays import (
     like,
     namespace,
     numpy_dtype,
+    operator_and,
     to_host,
 )
-from .._backend.libraries import library_of
 from .._backend.linalg import adjoint, conj, identity, solve_each
 from .._backend.rows import rows_of, scale_rows
 from .._backend.sparse import SparseMatrix
@@ -101,4 +101,5 @@ class Operator:
             return rows_of(x).sparse_times(matrix)
         if matrix.ndim == 2:
             return rows_of(x).dense_times(matrix)
-        return scale_rows(x if library_of(matrix).on_host else common(x, matrix)[0], matrix)
+        diagonal, x = operator_and(matrix, x)
+        return scale_rows(x, diagonal)

@@ -110,11 +110,14 @@ def member_vector(mu: Params | None, reference: Array) -> tuple[MaybeArray, Name
     return like(vector, reference), names
 
 
+def joined_rows(parts: Sequence[tuple[Array, bool]], count: int) -> Array:
+    """Rows (count, d), from arrays and whether the first axis of each is the batch."""
+    xp = namespace(*(x for x, _ in parts))
+    rows = (xp.reshape(x, (x.shape[0] if batched else 1, -1)) for x, batched in parts)
+    return xp.concat([xp.broadcast_to(x, (count, x.shape[1])) for x in rows], axis=1)
+
+
 def _packed(values: dict[str, Array], batch: int | None) -> tuple[Array, Names]:
-    xp, entries, parts = namespace(*values.values()), [], []
-    for key, x in values.items():
-        entries.append((key, tuple(x.shape[batch is not None :]), not is_complex(x)))
-        rows = xp.reshape(x, (x.shape[0] if x.ndim and batch else 1, -1))
-        parts.append(xp.broadcast_to(rows, (batch or 1, rows.shape[1])))
-    packed = xp.concat(parts, axis=1)
+    entries = ((key, tuple(x.shape[bool(batch) :]), not is_complex(x)) for key, x in values.items())
+    packed = joined_rows([(x, bool(x.ndim and batch)) for x in values.values()], batch or 1)
     return packed if batch else packed[0, :], Names(tuple(entries))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.arrays import copied, is_traced, leader, like, namespace, small
 from .._backend.entrance import entrance
-from .._backend.records import arrays_in, map_arrays
+from .._backend.records import Kind, arrays_in, map_arrays
 from .._backend.types import Array, MaybeArray
 from .._checks import require_choice, require_type
 from .._interpolation.interpolant import Interpolant
@@ -114,9 +114,14 @@ def reduce(
 
 
 def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
-    """Put all arrays in one place. A term written for one library names it with an example."""
-    reference = leader(*map(example_of, terms), *arrays_in(rom))
-    return map_arrays(lambda x: like(x, reference), rom)
+    """A term that is written for one library names it with an example."""
+    return in_one_place(rom, *map(example_of, terms))
+
+
+def in_one_place(record: Kind, *examples: Array | None) -> Kind:
+    """With all arrays in the library and the precision that lead among them and the examples."""
+    reference = leader(*examples, *arrays_in(record))
+    return map_arrays(lambda x: like(x, reference), record)
 
 
 def _columns(matrix: Array, size: int, trial: Trial) -> tuple[Array, MaybeArray, MaybeArray]:

@@ -11,7 +11,7 @@ import scipy.sparse
 from .._backend.arrays import eps, is_traced, like, precision, to_host, with_precision
 from .._backend.rows import rows_of, scale_rows, take_rows, times
 from .._backend.types import Array, HostArray
-from .._models.dirichlet import Boundary, boundary_of
+from .._models.dirichlet import Boundary, boundary_of, free_rows
 from .._models.parts import Parts
 from .._pod.basis import Basis, basis_form
 from .algebra import Elimination, side_by_side, total
@@ -37,7 +37,7 @@ class Trial:
         self.states, self.modes, self.origin = states, states.modes, states.mean
         self.reference = take_rows(states.modes, np.arange(1))
         (size, rank), self.boundary = states.modes.shape, None
-        self.count, self.values, self.free = rank, 0, np.ones(size)
+        self.count, self.values, self.free = rank, 0, free_rows(full.dirichlet, size)
         self._kept, coefficients = np.arange(rank), np.eye(rank, rank + 1)
         if full.dirichlet:
             exact = not all(term.is_sampled for term in full.terms)
@@ -101,7 +101,7 @@ class Trial:
     def _put_in(self, boundary: Boundary) -> HostArray:
         """Cut the modes off at the boundary, and return the map from [z; u; 1] to a."""
         states, rows, size = self.states, boundary.rows, self.free.size
-        self.free[rows], self.values = 0, boundary.profiles.shape[1]
+        self.values = boundary.profiles.shape[1]
         self._profiles = (
             scipy.sparse.eye_array(size, format="csc")[:, rows].tocsr() @ boundary.profiles
         )

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.arrays import eps, filled, like, namespace
 from .._backend.autodiff import implicit_root
 from .._backend.linalg import largest_entries, solve_each, squared_lengths, times_each
-from .._backend.members import choose, repeat_while, update_where
+from .._backend.members import choose, repeat_while, update_where, when_any
 from .._backend.types import Array, Count, MaybeArray, Scalar
 from .clock import Window, as_step
 from .equation import Equation, rounding
@@ -91,7 +91,7 @@ def minimize(
     def iterate(_: Count, state: _State) -> _State:
         return update_where(
             state.active,
-            lambda state, given: _iterate(newton.relative(guess), state, *given),
+            lambda state, given: _iterate(newton, state, *given),
             state,
             given,
             wait=newton.waits,
@@ -102,11 +102,12 @@ def minimize(
 
 
 def _iterate(
-    tolerance: float, state: _State, residual: Residual, negligible: Array, first_terms: Array
+    newton: Newton, state: _State, residual: Residual, negligible: Array, first_terms: Array
 ) -> _State:
     z, old, damping, _, status = state
     xp, jacobian = namespace(z), residual.jacobian(z)
     update, singular = _least_squares(jacobian, old)
+    tolerance = newton.relative(z)
     length, promised = _lengths(old), _lengths(times_each(jacobian, update))
     # The first is too large after a poor guess, and the second with a nearly infinite slope.
     terms = xp.minimum(first_terms, _lengths(times_each(xp.abs(jacobian), xp.abs(z))) + length)
@@ -119,8 +120,13 @@ def _iterate(
     gain = xp.sum((old - new) / unit * ((old + new) / unit), axis=0)
     better = gain >= _LEAST_GAIN * damping * (2 - damping)
     stalled = ~(damping * step > allowed) & (~better | (damping < 1))
-    near = promised <= _STALLED_SHARE * length + rounding(terms + residual.size_of_terms(z))
-    converged = (length == 0) | (~singular & (converged | (stalled & near)))
+
+    def stalled_nearby() -> Array:
+        noise = rounding(terms + residual.size_of_terms(z))
+        return stalled & (promised <= _STALLED_SHARE * length + noise)
+
+    near = when_any(stalled, stalled_nearby, stalled, wait=newton.waits)
+    converged = (length == 0) | (~singular & (converged | near))
     failed = ~converged & ((stalled & ~better) | ~xp.isfinite(step))
 
     z, old = choose((length > 0) & (better | (converged & ~stalled)), (moved, new), (z, old))

@@ -10,6 +10,7 @@ import numpy as np
 from .._backend.arrays import common, doubled, eps, is_traced, like, namespace, to_host
 from .._backend.types import Array, HostArray
 from .._checks import as_array, require_finite
+from .._models.dirichlet import free_rows
 from .._models.model import parts_of
 from .._models.parameters import of_member
 from .._models.parts import factor
@@ -30,9 +31,9 @@ class Runs(NamedTuple):
     paths: Array  # (B, m, T); T is 1 if the problem is steady
     params: HostArray  # (B, d)
 
-    def joined(self, other: Runs) -> Runs:
-        paths = common(self.paths, other.paths)
-        return Runs(namespace(*paths).concat(paths), np.concatenate([self.params, other.params]))
+    def joined(self, *others: Runs) -> Runs:
+        paths, params = zip(self, *others, strict=True)
+        return Runs(namespace(*paths).concat(common(*paths)), np.concatenate(params))
 
 
 def checked_paths(
@@ -62,9 +63,9 @@ class Data:
         self.task, self.place, self.params, self.count = task, place, params, count
         (batch, self.size, length), matrix = place.paths.shape, as_snapshots(place.paths)
         self.reference, self.eps = matrix[:1, 0] * 1, max(eps(matrix), eps(place.home))
-        full, self.free = parts_of(task.model), np.ones(self.size)
+        full = parts_of(task.model)
         self.pins = Pins.of(full, self.size) if full.dirichlet else None
-        self.free[list(self.pins.rows) if self.pins else []] = 0
+        self.free = free_rows(full.dirichlet, self.size)
         form = form_of(weight_for(task.weight, matrix, "each of the paths"), self.size)
         width = max(_BLOCK_ENTRIES // self.size, 1)
         edges = [*range(0, batch * length, width), batch * length]

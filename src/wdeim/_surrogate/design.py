@@ -9,7 +9,7 @@ from .._backend.types import Array, HostArray
 from .._models.callbacks import UserFunction
 from .._models.model import Model
 from .._weights.weight import Weight
-from .domain import Form
+from .domain import ParameterForm
 
 Sampling: TypeAlias = Literal["DEIM", "ECSW", "LSPG", "none"]
 Projection: TypeAlias = Literal["galerkin", "energy"]
@@ -19,7 +19,7 @@ _MOST_SUBSTEPS = 16
 
 class Task(NamedTuple):
     model: Model
-    form: Form
+    form: ParameterForm
     times: HostArray  # one, if the problem is steady
     steady: bool
     weight: Weight | None

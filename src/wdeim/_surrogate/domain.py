@@ -12,18 +12,18 @@ from .._backend.autodiff import constant
 from .._backend.records import Record, static
 from .._backend.types import Array, HostArray
 from .._checks import as_array, require_finite
-from .._models.parameters import Named, Names, Params, readings
+from .._models.parameters import Named, Names, Params, joined_rows, readings
 from .._solvers.system import as_real
 
 
-class Form(Record):
+class ParameterForm(Record):
     """Parameters as rows of d numbers, or by name."""
 
     size: int = static()
     entries: tuple[Named, ...] | None = static()
 
     @classmethod
-    def of(cls, params: Any, name: str) -> Form:
+    def of(cls, params: Any, name: str) -> ParameterForm:
         """That of a batch."""
         rows, names = readings(params, to_host(0.0))[0]
         if rows.ndim != 2 and (rows.ndim != 1 or names is not None):
@@ -47,7 +47,7 @@ class Form(Record):
         listed = [(f"{name}[{key!r}]", given[key], shape) for key, shape, _ in self.entries or ()]
         labels, values, shapes = zip(*listed or [(name, params, (self.size,))], strict=True)
         arrays = common(*map(lambda x, label: as_array(x, label, fit=fit), values, labels))
-        xp, batch, rows = namespace(*arrays), set(), []
+        batch, parts = set(), []
         for label, x, shape in zip(labels, arrays, shapes, strict=True):
             if tuple(x.shape) != shape:
                 batch.add(x.shape[0] if x.ndim and x.shape[1:] == shape else 0)
@@ -57,10 +57,8 @@ class Form(Record):
                     f"({', '.join(map(str, ('B', *shape)))}) for a batch, with one B for all"
                 )
             require_finite(x, label)
-            rows.append(xp.reshape(x, (1 if tuple(x.shape) == shape else x.shape[0], -1)))
-        count = max(batch, default=1)
-        rows = [xp.broadcast_to(x, (count, x.shape[1])) for x in rows]
-        return xp.concat(rows, axis=1), bool(batch)
+            parts.append((x, tuple(x.shape) != shape))
+        return joined_rows(parts, max(batch, default=1)), bool(batch)
 
     def given(self, rows: Array) -> Params:
         """The rows as the other functions take a batch."""

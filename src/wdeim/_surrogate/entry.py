@@ -26,7 +26,7 @@ from .._weights.weight import Weight, WeightLike
 from .builder import Builder
 from .data import Runs, checked_paths
 from .design import Stepping, Task
-from .domain import Form
+from .domain import ParameterForm
 from .greedy import sampled
 from .store import Solver, Store
 from .surrogate import Surrogate
@@ -108,7 +108,11 @@ def surrogate(
     if not 0 < as_number(tol, "tol", 0, 1) < 1:
         raise ValueError(f"tol is a relative error, and must lie between 0 and 1; got {tol}")
     steady = times is None or not as_array(times, "times").ndim
-    form = Form.of(candidates, "candidates") if train is None else Form.of(train, "train")
+    form = (
+        ParameterForm.of(candidates, "candidates")
+        if train is None
+        else ParameterForm.of(train, "train")
+    )
     if steady and any(
         x is not None for x in (initial, velocity, method, substeps, jumps, max_steps)
     ):
@@ -160,7 +164,7 @@ def _runs(
     return Runs(checked, rows)
 
 
-def _rows(form: Form, params: Any, name: str) -> HostArray:
+def _rows(form: ParameterForm, params: Any, name: str) -> HostArray:
     if form.names is None and form.size == 1 and not isinstance(params, dict):
         params = to_host(as_array(params, name))
         params = params[:, None] if params.ndim == 1 else params

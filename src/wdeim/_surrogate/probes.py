@@ -50,6 +50,8 @@ class Sampler:
         self.parts: list[Part] = [*terms] if self._full.source is None else [*terms, "source"]
         self._of_states, self._of_source = _probes(data, 0), _probes(data, _FEWEST)
         self._whole = functools.cache(self._pod)
+        # These are tall, so only the latest are kept.
+        self._fields = functools.lru_cache(1)(self._new_fields)
 
     def spectrum(self, part: Part, used: HostArray) -> Spectrum:
         basis, probes = self._whole(part), self._of_source if part == "source" else self._of_states
@@ -62,16 +64,24 @@ class Sampler:
         """Up to `most` fields (m, n), with their parameters (n, d) and times (n,)."""
         chosen = np.flatnonzero(used[self._of_states.owners].all(axis=0))
         chosen = chosen[np.linspace(0, chosen.size - 1, min(most, chosen.size)).astype(int)]
-        return self._fields(Probes(*(x[..., chosen] for x in self._of_states)))
+        return self._fields(tuple(chosen.tolist()))
 
-    def _fields(self, probes: Probes) -> tuple[Array, Array, HostArray]:
+    @functools.cached_property
+    def _truncation(self) -> tuple[int, HostArray]:
+        """The least rank that a model can have, and the place of each mode by its size."""
+        data = self.data
+        sizes = np.linalg.norm(data.coordinates / data.norms[:, None, None], axis=(0, 2))
+        tails = np.cumsum(np.sort(sizes) ** 2)
+        least = max(int(np.sum(tails > data.task.tol**2 * tails[-1])), 1)
+        return least, np.argsort(np.argsort(-sizes))
+
+    def _new_fields(self, chosen: tuple[int, ...] | None) -> tuple[Array, Array, HostArray]:
+        """At these probes of the states, or at all."""
+        probes = Probes(*(x[..., chosen or slice(None)] for x in self._of_states))
         data, coordinates = self.data, probes.of(self.data.coordinates)
         # A reduced model meets truncated states, whose terms can differ much from the snapshots'.
-        sizes = np.linalg.norm(data.coordinates / data.norms[:, None, None], axis=(0, 2))
-        tails, rank = np.cumsum(np.sort(sizes) ** 2), data.basis.rank
-        least = max(int(np.sum(tails > data.task.tol**2 * tails[-1])), 1)
-        ranks = np.random.default_rng(0).integers(least, rank + 1, (len(coordinates), 1))
-        kept = np.argsort(np.argsort(-sizes)) < ranks
+        (least, places), rng = self._truncation, np.random.default_rng(0)
+        kept = places < rng.integers(least, data.basis.rank + 1, (len(coordinates), 1))
         fields = data.basis.expand(like((coordinates * kept).T, data.reference))
         mu, times = self._params(probes), data.task.times[probes.instants]
         if data.pins:
@@ -86,7 +96,7 @@ class Sampler:
         data, task, weights = self.data, self.data.task, self._weights
         probes = self._of_source if part == "source" else self._of_states
         if part == "residual":
-            values = scale_rows(self._fields(probes)[0], self._masses)
+            values = scale_rows(self._fields(None)[0], self._masses)
         elif part == "source":
             mu, source, xp = self._params(probes), self._full.source, namespace(data.reference)
             assert source is not None
@@ -94,7 +104,7 @@ class Sampler:
             each = (source(t, of_member(mu[i, :], task.form.names)) for i, t in times)
             values = xp.stack([as_result(x, mu) for x in each], axis=1)
         else:
-            (fields, mu, instants), term = self._fields(probes), self._full.terms[part].term
+            (fields, mu, instants), term = self._fields(None), self._full.terms[part].term
             values = task.model.nonlinear_snapshots(
                 fields,
                 task.form.given(mu),

@@ -9,7 +9,7 @@ from .._backend.records import Record, static
 from .._backend.types import Array, ArrayLike
 from .._reduction.reduced import ReducedModel
 from .._reduction.solution import Solution
-from .domain import Form
+from .domain import ParameterForm
 from .start import Start
 
 
@@ -21,7 +21,12 @@ class Runner(Record):
     options: tuple[tuple[str, Any], ...] = static()
 
     def solve(
-        self, mu: Array, form: Form, times: Any, options: Mapping[str, Any], a0: Array | None = None
+        self,
+        mu: Array,
+        form: ParameterForm,
+        times: Any,
+        options: Mapping[str, Any],
+        a0: Array | None = None,
     ) -> Solution:
         """For rows (B, d)."""
         first: ArrayLike = self.start(mu, form.names) if a0 is None else a0

@@ -15,7 +15,6 @@ import numpy as np
 from .._atomic import replacing
 from .._backend.arrays import like, to_host
 from .._backend.types import ArrayLike, HostArray
-from .._checks import as_array
 from .._models.parameters import of_member
 from .data import Runs, checked_paths
 from .design import Task
@@ -36,8 +35,7 @@ class Store:
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
             files = sorted(self._folder.glob("solve-*.npz"), key=lambda x: x.stat().st_mtime_ns)
-            for run in map(self._read, files):
-                self._add(run)
+            self._add(*map(self._read, files))
 
     def has(self, rows: HostArray) -> HostArray:
         solved = set() if self.runs is None else set(map(tuple, self.runs.params.tolist()))
@@ -69,15 +67,18 @@ class Store:
                 )
             raise
 
-    def _add(self, run: Runs) -> None:
-        if self.runs is None:
-            self.runs = run
-        elif not self.has(run.params)[0]:
-            self.runs = self.runs.joined(run._replace(paths=like(run.paths, self.runs.paths)))
+    def _add(self, *runs: Runs) -> None:
+        """Each is one solve."""
+        new = {tuple(run.params[0]): run for run in runs if not self.has(run.params)[0]}
+        if parts := [x for x in (self.runs, *new.values()) if x is not None]:
+            first, *others = parts
+            self.runs = first.joined(
+                *(x._replace(paths=like(x.paths, first.paths)) for x in others)
+            )
 
     def _checked(self, path: ArrayLike, name: str) -> Any:
         size = None if self.runs is None else self.runs.paths.shape[1]
-        return checked_paths(as_array(path, name), name, self.task, size, batch=False)
+        return checked_paths(path, name, self.task, size, batch=False)
 
     def _write(self, folder: Path, run: Runs) -> None:
         key, path = hashlib.sha256(run.params.tobytes()).hexdigest()[:16], to_host(run.paths)[0]

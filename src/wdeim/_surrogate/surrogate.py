@@ -24,12 +24,14 @@ from .._reduction.options import checked_times
 from .._reduction.reduced import ReducedModel
 from .._reduction.solution import Solution, only_member
 from .companion import Pair
-from .domain import Box, Form
+from .domain import Box, ParameterForm
 from .report import Report
 from .runner import Runner
 
 # Random samples leave a margin of their range uncovered, so `predict` warns only beyond this share.
 _FAR_OUTSIDE = 0.25
+# Asking for the free memory takes longer than predicting so few bytes.
+_ALWAYS_FITS = 2**24
 
 
 class TooLarge(MemoryError, ValueError):
@@ -58,7 +60,7 @@ class Surrogate(Movable):
     _companion: Runner
     _box: Box
     _pins: Pins | None
-    _form: Form = static()
+    _form: ParameterForm = static()
     _times: tuple[float, ...] = static()
     _gain: float = static()
     _floor: float = static()
@@ -229,7 +231,7 @@ def report_of(fitted: Surrogate) -> Report:
 
 def _require_room(shape: tuple[int, int, int], modes: Array, mu: Array) -> None:
     each = math.prod(shape[1:]) * np.result_type(*map(numpy_dtype, (modes, mu))).itemsize
-    free = library_of(mu).free_bytes(mu)
+    free = library_of(mu).free_bytes(mu) if shape[0] * each > _ALWAYS_FITS else math.inf
     if shape[0] * each > free:
         raise TooLarge(
             f"the fields of {shape[0]:,} members take {shape[0] * each / 1e9:,.1f} GB, but "

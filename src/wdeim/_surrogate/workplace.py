@@ -12,11 +12,12 @@ import numpy as np
 from .._backend.arrays import leader, like, to_host
 from .._backend.callbacks import fetching_results
 from .._backend.libraries import library_of
-from .._backend.records import Kind, arrays_in, map_arrays
+from .._backend.records import Kind, map_arrays
 from .._backend.types import Array, HostArray
 from .._models.model import parts_of
 from .._models.parameters import of_member
 from .._models.terms import example_of
+from .._reduction.projection import in_one_place
 from .design import Task
 
 Result = TypeVar("Result")
@@ -44,8 +45,7 @@ class Workplace:
         return work(self.at_home(model))
 
     def at_home(self, model: Kind) -> Kind:
-        reference = leader(self.home, *arrays_in(model))
-        return map_arrays(lambda x: like(x, reference), model)
+        return in_one_place(model, self.home)
 
     @contextlib.contextmanager
     def searching(self) -> Iterator[None]:

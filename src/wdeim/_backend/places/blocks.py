@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ... import _progress
-from ..arrays import common, doubled, eps, floating, like, namespace, place, small
+from ..arrays import doubled, eps, floating, like, namespace, operator_and, place, small
 from ..control import fused
 from ..libraries import library_of
 from ..linalg import adjoint_times, squared_row_norms, thin_product
@@ -184,9 +184,8 @@ class Rows:
         return matrix @ self.whole()
 
     def dense_times(self, matrix: Array) -> Array:
-        """matrix @ X. A matrix on the host follows X."""
-        x = self.whole()
-        matrix, x = (like(matrix, x), x) if library_of(matrix).on_host else common(matrix, x)
+        """matrix @ X."""
+        matrix, x = operator_and(matrix, self.whole())
         return matrix @ x
 
     def sketch(self, sketch: Sparse, row_scales: Array | None) -> Array:

@@ -163,6 +163,10 @@ class Forcing(Record):
     function: UserFunction = static()
 
     def evaluate(self, t: Scalar, mu: Array | None, call: Caller) -> Array:
+        return self.lift @ self.values(t, mu, call)
+
+    def values(self, t: Scalar, mu: Array | None, call: Caller) -> Array:
+        """(q, B or 1)."""
         per_row = ((c, Role.PER_ROW) for c in self.coefficients)
         values = self.function.evaluate(call, t, ((mu, Role.PARAMETERS), *per_row), self.lift)
         values = values[None, :] if values.ndim == 1 else values
@@ -171,7 +175,7 @@ class Forcing(Record):
                 f"{self.function.name} returned shape {tuple(values.shape[:-1])}, "
                 f"but must return {self.lift.shape[1]} values"
             )
-        return self.lift @ values
+        return values
 
 
 def editable(mu: Any) -> Any:

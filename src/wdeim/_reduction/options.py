@@ -21,7 +21,7 @@ _L_STABLE = ("implicit_euler", "sdirk2", "esdirk5")
 # Below this many eps, the error estimate is made of rounding errors.
 _FINEST_RTOL = 4
 # Times that are rounded by more than this share of the run distort an input.
-_COARSE_TIMES = 1e-4
+COARSE_TIMES = 1e-4
 
 
 def suited_method(method: str | None, rtol: float | None, model: ReducedSystem) -> str:
@@ -110,7 +110,7 @@ def make_clock(times: Array, a: Array) -> tuple[Clock, float]:
     resolution = (8 if rounding < 1e-10 else 2) * rounding
     if eps(a) > rounding and not is_traced(times) and times.size > 1:
         # A function may round t to the precision of mu, as when it compares the two.
-        harmless = _COARSE_TIMES * float(np.diff(times).min() / abs(times).max())
+        harmless = COARSE_TIMES * float(np.diff(times).min() / abs(times).max())
         resolution = 2 * eps(a) if 2 * eps(a) < harmless else resolution
     return clock, resolution
 
@@ -118,7 +118,7 @@ def make_clock(times: Array, a: Array) -> tuple[Clock, float]:
 def warn_if_times_are_coarse(times: Array, clock: Clock) -> None:
     if not is_traced(times) and times.size > 1 and eps(clock.times) > eps(times):
         rounding = eps(clock.times) * abs(times).max()
-        if rounding > _COARSE_TIMES * (times[-1] - times[0]):
+        if rounding > COARSE_TIMES * (times[-1] - times[0]):
             warn(
                 f"functions get t in single precision, rounded by up to {rounding:.1g}; "
                 "count time from the start of the run, or turn on jax_enable_x64"

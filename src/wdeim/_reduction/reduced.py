@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,8 +33,9 @@ from .._models.callbacks import Closure
 from .._models.parameters import Names, Params, first_that_works, readings
 from .._models.quadratic import ProjectedQuadratic
 from .._solvers.batch import Columns, Shared, run
+from .._solvers.newton import Newton
 from .._solvers.plan import ControlledMethod, FixedMethod, Plan
-from . import options
+from . import fused, options
 from .inertia import Binder
 from .single import single_rhs
 from .solution import Solution, as_solution
@@ -169,25 +171,11 @@ class ReducedModel(ReducedSystem, Movable):
             array([0.367879, 0.      ])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
-        substeps = as_count(substeps, "substeps")
-        self._check_flaws("transient")
-        chosen = options.suited_method(method, rtol, self)
-        options.check_method(
-            chosen, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
-        )
-        max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
-        plan = Plan(
-            Binder(None),
-            *self._sizes,
-            chosen,
-            bool(keep_states),
-            newton,
-            substeps,
-            max_steps,
-            tile=tile,
-        )
+        controls = rtol, atol, jumps
+        plan = self._transient_plan(method, controls, substeps, max_steps, newton)
+        plan = plan._replace(keep_states=bool(keep_states), tile=tile)
         a0 = self._with_velocity(a0, "a0", velocity)
-        return self._solve(plan, a0, "a0", times, params, devices, (rtol, atol, jumps))
+        return self._solve(plan, a0, "a0", times, params, devices, controls)
 
     def solve_steady(
         self,
@@ -224,10 +212,71 @@ class ReducedModel(ReducedSystem, Movable):
                    [3.]])
         """
         newton = options.checked_newton(newton_tolerance, newton_iterations)
-        self._check_flaws("steady")
-        plan = Plan(Binder(None), *self._sizes, "steady", bool(keep_states), newton, tile=tile)
+        plan = self._steady_plan(newton)._replace(keep_states=bool(keep_states), tile=tile)
         guess = self._with_velocity([0.0] * self.rank if guess is None else guess, "guess", None)
         return self._solve(plan, guess, "guess", [time], params, devices)
+
+    def compile(self) -> ReducedModel:
+        """The model whose `solve` and `solve_steady` run as one generated C or CUDA kernel.
+
+        They take the same options, and give the same statuses and results up to rounding and
+        tolerances, but no derivatives. The first solve with each method builds its kernel, in a few
+        seconds, unless the user's cache has it. Functions must be written with NumPy's operations,
+        and with `np.where` in place of `if`. What the kernels cannot do raises an error.
+
+        Examples:
+            >>> model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(3)))
+            >>> fast = wdeim.reduce(model, wdeim.Basis(np.eye(3, 1))).compile()
+            >>> fast.solve([1.0], [0.0, 1.0], [[1.0], [2.0]], substeps=20).states[:, 0, -1].round(4)
+            array([0.3679, 0.1353])
+        """
+        fused.require_possible(self)
+        return self._replace(_compiled=True)
+
+    @entrance
+    def to_c(
+        self,
+        path: str | os.PathLike[str],
+        params: Params | None = None,
+        *,
+        steady: bool = False,
+        rtol: float | None = None,
+        atol: ArrayLike | None = None,
+        method: FixedMethod | ControlledMethod | None = None,
+        max_steps: int | None = None,
+        substeps: int = 1,
+    ) -> None:
+        """Write the model and its solver as a C99 file and a header, which stand alone.
+
+        For "heat.c", the header "heat.h" declares `heat_solve` and `heat_rhs`, for one member. They
+        allocate nothing. The models that can be written are those that `compile` covers.
+
+        Args:
+            path: The C file. Only files that wdeim has written are replaced.
+            params: One member's parameters (d,), or a dict, as an example of their form; in C they
+                are one array, in this order. By default there are as many as the functions index.
+            steady: Write `solve_steady` in the place of `solve`.
+            rtol: As in `solve`, like the options below. They are fixed in the file.
+            atol: As in `solve`.
+            method: As in `solve`.
+            max_steps: As in `solve`.
+            substeps: As in `solve`.
+
+        Examples:
+            >>> model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(3)))
+            >>> wdeim.reduce(model, wdeim.Basis(np.eye(3, 2))).to_c("decay.c", rtol=1e-6)
+            >>> "#define DECAY_PARAMETERS 1" in pathlib.Path("decay.h").read_text()
+            True
+        """
+        if not steady:
+            plan = self._transient_plan(method, (rtol, atol, None), substeps, max_steps, Newton())
+        elif substeps != 1 or any(x is not None for x in (rtol, atol, method, max_steps)):
+            raise ValueError("steady=True takes no time steps; drop their options")
+        else:
+            plan = self._steady_plan(Newton())
+        zero = like(np.zeros((self._order * self.rank, 1)), self.linear)
+        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, zero, self)
+        fused.write(self, path, params, plan, tolerances)
 
     def with_closure(self, function: Closure, weights: object = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
@@ -285,6 +334,32 @@ class ReducedModel(ReducedSystem, Movable):
         others.append(0 if self._mass is None else self.linear.shape[0] ** 2 // 4)
         sizes = [(max(others), max(others)), *(term.sizes(self.lift) for term in self._terms)]
         return max(height for height, _ in sizes), max(slopes for _, slopes in sizes)
+
+    @functools.cached_property
+    def _kernels(self) -> fused.Kernels:
+        return fused.Kernels()
+
+    def _transient_plan(
+        self,
+        method: str | None,
+        controls: Controls,
+        substeps: int,
+        max_steps: int | None,
+        newton: Newton,
+    ) -> Plan:
+        (rtol, atol, jumps), substeps = controls, as_count(substeps, "substeps")
+        self._check_flaws("transient")
+        chosen = options.suited_method(method, rtol, self)
+        options.check_method(
+            chosen, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
+        )
+        max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
+        plan = Plan(Binder(None), *self._sizes, chosen, True, newton, substeps, max_steps)
+        return plan._replace(driven=self._sources_vary, modulated=self._operators_vary)
+
+    def _steady_plan(self, newton: Newton) -> Plan:
+        self._check_flaws("steady")
+        return Plan(Binder(None, steady=True), *self._sizes, "steady", True, newton)
 
     def _check_flaws(self, use: str) -> None:
         for kind, message in self._flaws:
@@ -395,13 +470,16 @@ class ReducedModel(ReducedSystem, Movable):
         plan = plan._replace(
             evenly_spaced=rtol is None and options.is_evenly_spaced(times),
             resolution=resolution,
-            driven=self._sources_vary,
-            modulated=self._operators_vary,
             translated=bool(self._coordinates or self._outputs),
             tile=None if plan.tile is None else as_count(plan.tile, "tile"),
             spread=spread,
         )
-        results, caller = run(plan, Shared(model, clock, tolerances), Columns(a0, mu, jumps))
+        shared, columns = Shared(model, clock, tolerances), Columns(a0, mu, jumps)
+        if self._compiled:
+            if plan.driven or plan.modulated:
+                options.warn_if_times_are_coarse(times, clock)
+            return as_solution(self._kernels.run(plan, shared, columns), plan, batched, self)
+        results, caller = run(plan, shared, columns)
         if isinstance(caller, Batcher):
             if results.success.shape[0] > 1:
                 _warn_if_looped(caller, rtol is not None)
@@ -456,7 +534,8 @@ class ReducedModel(ReducedSystem, Movable):
         sampled = (x for x in self._terms if not isinstance(x.sampled, ProjectedQuadratic))
         samples = sum(term.lift_in(self.lift).shape[1] for term in sampled)
         outputs = 0 if self.output is None else self.output.shape[0]
-        return f"ReducedModel(rank={self.rank}, samples={samples}, outputs={outputs})"
+        sizes = f"rank={self.rank}, samples={samples}, outputs={outputs}"
+        return f"ReducedModel({sizes}{', compiled' * self._compiled})"
 
 
 def _warn_if_looped(batcher: Batcher, own_times: bool = False) -> None:

@@ -82,6 +82,8 @@ class ReducedSystem(Record):
     _least_squares: bool = static()
     # Pairs of a kind of `Flaw` and what to say about it.
     _flaws: tuple[tuple[str, str], ...] = static()
+    # Whether solves run in a fused kernel. It is not saved.
+    _compiled: bool = static(default=False)
 
     def _products(self) -> tuple[Callable[..., Array], bool]:
         """The products in z′, and whether `linear` is among them."""

@@ -63,11 +63,17 @@ def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Batcher 
             calls, a0 = _traced(plan, shared, a0, mu)
             return compiled(_Compiled(plan), (calls, shared, columns._replace(a0=a0))), calls
         batcher = Batcher()
-        first = plan.bind(shared.model, mu if mu is None else mu[:, :1], batcher, False)
         # A complex operator, parameter or callback makes the state complex.
-        if is_complex(_probe(plan, first, float(shared.clock.times[0]), a0[:, :1])):
+        if is_complex(try_functions(plan, shared, columns)):
             columns = columns._replace(a0=_complex(a0))
         return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
+
+
+def try_functions(plan: Plan, shared: Shared, columns: Columns) -> Array:
+    """The right-hand side of the first member at the start. Faults of the functions show in it."""
+    mu = columns.mu if columns.mu is None else columns.mu[:, :1]
+    first = plan.bind(shared.model, mu, Batcher(), False)
+    return _probe(plan, first, float(shared.clock.times[0]), columns.a0[:, :1])
 
 
 def _traced(plan: Plan, shared: Shared, a0: Array, mu: Array | None) -> tuple[TracedCalls, Array]:

@@ -25,7 +25,10 @@ from .tableaux import Stage, Tableau, combine, run_stages
 _SAFETY = 0.8
 _SHRINK, _GROW = 0.1, 10.0
 # A share of the previous error in the controller damps its oscillation at a stability limit.
-_MEMORY = 0.04
+_MEMORY, _PRESENT, _LEAST_REMEMBERED = 0.04, 0.75, 1e-4
+# The first step changes the state by this share, but lies between these shares of the run. The
+# controller mends a poor choice quickly.
+_FIRST_CHANGE, _FIRST_LEAST, _FIRST_MOST = 0.1, 1e-6, 1e-2
 # A step may stretch by this factor to reach a stop.
 _STRETCH = 1.05
 # The shortest step, in roundings of the time.
@@ -40,13 +43,16 @@ _NEWTON_SHARE, _NEWTON_RATE = 0.2, 0.05
 _STEP_MISMATCH, _WORTH_GROWING = 0.3, 1.5
 # With algebraic unknowns, Newton is far less forgiving.
 _ALGEBRAIC_MISMATCH = 0.02
-_NEWTON_SHRINK = 0.3
+# A step in which Newton failed shrinks by the first factor, and if it fails again, by the second.
+_STALE_SHRINK, _NEWTON_SHRINK = 0.7, 0.3
 
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
 _STIFF_STEP = 1.7
 _STIFF_EVIDENCE = 3
 # With more such steps ahead than this, the implicit method is cheaper.
 _STIFF_STEPS_AHEAD = 100
+# A member that has used up one in this many of its steps is asked whether it can still finish.
+_PATIENCE = 10
 
 
 class Course(NamedTuple):
@@ -103,9 +109,8 @@ def at_start(system: System, course: Course, a: Array) -> Members:
     until = course.stops.after(t, course.clock, course.resolution)
     slope = differential(system, system.rhs(course.window(t, until).first, a))
     size = largest_entries(differential(system, a))
-    # A step that changes the state by a tenth. The controller mends a poor choice quickly.
-    h = like(0.1 * size / largest_entries(slope), t) / span
-    h = span * xp.where(h > 1e-2, 1e-2, xp.where(h > 1e-6, h, 1e-6))
+    h = like(_FIRST_CHANGE * size / largest_entries(slope), t) / span
+    h = span * xp.where(h > _FIRST_MOST, _FIRST_MOST, xp.where(h > _FIRST_LEAST, h, _FIRST_LEAST))
     peak = xp.maximum(size, course.least_size / _DECAY_FOLLOWED)
     status = flag(none, ~xp.isfinite(largest_entries(slope)), Status.NOT_FINITE)
     return Members(
@@ -192,14 +197,17 @@ def _step_factor(tableau: Tableau, s: Members, error: Array, solved: Array) -> A
     if tableau.diagonal:
         factor = xp.where((factor > 1) & (factor < _WORTH_GROWING), 1.0, factor)
     else:
-        trend = (error**0.75 * xp.where(s.error > 1e-4, s.error, 1e-4)) ** _MEMORY
+        before = xp.where(s.error > _LEAST_REMEMBERED, s.error, _LEAST_REMEMBERED)
+        trend = (error**_PRESENT * before) ** _MEMORY
         factor = xp.where((error > 0) & (error <= 1) & ~retried, factor * trend, factor)
     factor = xp.where(retried & (factor > 1), 1.0, factor)
     factor = xp.where(factor > _GROW, _GROW, xp.where(factor > _SHRINK, factor, _SHRINK))
     if s.kept is None:
         return factor
     # If Newton failed with an old inverse, a new one comes first.
-    return xp.where(solved, factor, xp.where(retried, _NEWTON_SHRINK, xp.full_like(factor, 0.7)))
+    return xp.where(
+        solved, factor, xp.where(retried, _NEWTON_SHRINK, xp.full_like(factor, _STALE_SHRINK))
+    )
 
 
 def _explicit_stages(
@@ -216,7 +224,7 @@ def _explicit_stages(
     limited = squared_lengths(effect) > _STIFF_STEP**2 * squared_lengths(cause)
     # A tight tolerance can also keep the steps of a stiff model well inside the stable range.
     ahead = (course.clock.elapsed[-1] - s.t) / s.h
-    hopeless = (s.attempts > course.max_steps // 10) & (ahead > course.max_steps)
+    hopeless = (s.attempts > course.max_steps // _PATIENCE) & (ahead > course.max_steps)
     change = xp.where(limited | hopeless, _ones(running), -_ones(running & (s.stiffness > 0)))
     return result, slopes, running | ~running, s._replace(stiffness=s.stiffness + change)
 

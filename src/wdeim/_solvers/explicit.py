@@ -33,8 +33,9 @@ Step = Callable[
 class Method(NamedTuple):
     # From the system and the step size to the step, and to who has a singular matrix.
     prepare: Callable[[System, Scalar], tuple[Step, Array | None]]
-    # Below this size of h·λ, a run of n steps amplifies no decaying mode by more than 2.
-    harmless: Callable[[int], float]
+    # While |hλ| < bound / n^decay, a run of n steps amplifies no decaying mode by more than 2.
+    bound: float
+    decay: float
     first_memory: Callable[[System, Scalar, Scalar, Array], Memory] = lambda system, t, h, a: None
 
 
@@ -110,7 +111,7 @@ def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array | None]:
 # RK4 is stable in the left half of the disc of radius 2.6. The other two amplify an oscillation,
 # however short the step: by 1 + |hλ|²/2, and by 1 + |hλ|⁴/8.
 METHODS = {
-    "rk4": Method(_rk4, lambda n: 2.6),
-    "explicit_euler": Method(_euler, lambda n: (1.4 / n) ** 0.5, _neighbor),
-    "semi_implicit": Method(_semi_implicit, lambda n: (5.5 / n) ** 0.25),
+    "rk4": Method(_rk4, 2.6, 0.0),
+    "explicit_euler": Method(_euler, 1.4**0.5, 0.5, _neighbor),
+    "semi_implicit": Method(_semi_implicit, 5.5**0.25, 0.25),
 }

@@ -21,7 +21,7 @@ from .status import Outcome, Status, flag
 from .system import System, as_real, kept, real_view
 from .tableaux import IMPLICIT_EULER, MIDPOINT, SDIRK2
 
-_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2, "midpoint": MIDPOINT}
+IMPLICIT_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2, "midpoint": MIDPOINT}
 _STORED_STEPS = 256
 
 # From the size of a step to step(window, t, a, memory) → (a, memory).
@@ -52,7 +52,7 @@ def solve(
     """
     xp, dtype = namespace(a0), a0.dtype
     start = xp.broadcast_to(place(clock.times[:1], a0), (a0.shape[1],))
-    if plan.method in _TABLEAUX:
+    if plan.method in IMPLICIT_TABLEAUX:
         system, a0 = real_view(system, a0), as_real(a0)
         stepper, memory = _implicit(plan, system, a0, smooth)
     else:
@@ -76,7 +76,7 @@ def solve(
 
 
 def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Stepper, Any]:
-    tableau = _TABLEAUX[plan.method]
+    tableau = IMPLICIT_TABLEAUX[plan.method]
     memory = first_memory(tableau, system, a0)
     kind = ImplicitStepper if system.tall_mass is None else LeastSquaresStepper
 
@@ -94,7 +94,7 @@ def _explicit(
 ) -> tuple[Stepper, Any]:
     method = METHODS[plan.method]
     total = clock.gaps.shape[0] * plan.substeps
-    harmless = method.harmless(max(total, FEWEST_STEPS))
+    harmless = method.bound * max(total, FEWEST_STEPS) ** -method.decay
 
     def stepper(size: Scalar) -> Any:
         h = as_step(size, a0)

@@ -26,6 +26,9 @@ from .tableaux import MIDPOINT, Extra, Stage, Tableau, combine, run_stages
 _ERROR_LEFT = 1e-3
 # In a smooth run it may be this share of a step's change instead, if within the tolerance.
 _SHARE_OF_CHANGE = 3e-8
+# Holding each high mode to its own size would cost an iteration. So small unknowns may have this
+# share of the digits fewer.
+_DIGITS_SPARED = 1 / 6
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
 # Once in this many steps, slow inverses are renewed together, and allowed errors are set anew.
@@ -164,9 +167,7 @@ class ImplicitStepper:
         xp, size = namespace(a), largest_entries(a)
         # The reach of an unknown shrinks with the state.
         shrunk = xp.where(size < at.size, size / at.size, 1.0)
-        # Holding each high mode to its own size would cost an iteration. So small unknowns
-        # may have a sixth of the digits fewer.
-        scale = xp.minimum(eps(a) ** (-1 / 6) * scales(a, shrunk * at.reach), size)
+        scale = xp.minimum(eps(a) ** -_DIGITS_SPARED * scales(a, shrunk * at.reach), size)
         tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
         share = xp.where(share > _ERROR_LEFT * tolerance, share, _ERROR_LEFT * tolerance)
         noise = rounding(shrunk * at.lasting_reach) + float(xp.finfo(a.dtype).smallest_normal)

@@ -13,7 +13,7 @@ from .status import Status, flag
 
 _MAX_ITERATIONS = 100
 _HURRIED_ITERATIONS = 10
-_LEAST_DAMPING = 1e-8
+_LEAST_DAMPING, _DAMPING_FACTOR = 1e-8, 4.0
 # With less damping than this, or after so many iterations, the residual is a poor guide.
 _CRAWLING_DAMPING, _CRAWLING_ITERATIONS = 1e-2, 25
 
@@ -99,7 +99,8 @@ class Newton(NamedTuple):
         given_up = last | ~xp.isfinite(largest_entries(step.update)) | (damping < _LEAST_DAMPING)
         status = flag(status, given_up & ~converged & at.singular, Status.SINGULAR)
         crawling = ~by_updates & ((damping < _CRAWLING_DAMPING) | (count >= _CRAWLING_ITERATIONS))
-        damping = xp.where(moved, xp.where(damping < 0.25, 4 * damping, 1.0), damping / 4)
+        bolder = _DAMPING_FACTOR * damping
+        damping = xp.where(moved, xp.where(bolder < 1, bolder, 1.0), damping / _DAMPING_FACTOR)
         return _State(
             z,
             residual,

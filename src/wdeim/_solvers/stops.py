@@ -1,8 +1,7 @@
 """Where a step under error control has to end: at jumps and peaks of the inputs.
 
 Error control sees an input only at the stages of a step, and a state at rest invites long steps.
-So the sources, and whatever else depends on time, are first read
-on both sides of each output time.
+So the sources, and whatever else depends on time, are first read on both sides of each output time.
 """
 
 from __future__ import annotations
@@ -23,6 +22,8 @@ from .clock import Clock, Window
 _FEWEST_INTERVALS = 32
 # A change across an instant is a jump if it is this many times that of a smooth input.
 _JUMP_FACTOR = 100
+# Stops within this many roundings of each other are one.
+_COINCIDENCE = 4
 
 
 class Stops(NamedTuple):
@@ -35,14 +36,16 @@ class Stops(NamedTuple):
         """The next stop of each member, or the end."""
         xp, end = namespace(t), constant(clock.elapsed[-1])
         # Within rounding of each other, a named stop wins: a gradient may flow through it.
-        margin = 4 * resolution * (xp.abs(clock.times[0]) + t)
+        margin = _COINCIDENCE * resolution * (xp.abs(clock.times[0]) + t)
         named, found = (
             xp.zeros_like(t) + end if x is None else xp.min(xp.where(x > later, x, end), axis=0)
             for x, later in ((self.named, t), (self.found, t + margin))
         )
         named = xp.where(named < end, named, end)
         return xp.where(
-            named <= found + 4 * resolution * (xp.abs(clock.times[0]) + found), named, found
+            named <= found + _COINCIDENCE * resolution * (xp.abs(clock.times[0]) + found),
+            named,
+            found,
         )
 
 

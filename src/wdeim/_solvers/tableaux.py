@@ -159,7 +159,7 @@ def run_stages(
     precision, and `h` the step in the state's.
     """
     staged = library_of(a).compiles
-    weights = like(_weights(tableau), a)
+    weights = like(stage_weights(tableau), a)
     nodes: Any = [float(c) for c in tableau.nodes[tableau.carried :]]
     nodes = like(np.array(nodes), start[0]) if staged else nodes
     slopes = filled((len(tableau.nodes), *a.shape), 0.0, a)
@@ -191,7 +191,7 @@ def combine(weights: Array | tuple[float, ...], slopes: Array) -> Array:
 
 
 @functools.cache
-def _weights(tableau: Tableau) -> HostArray:
+def stage_weights(tableau: Tableau) -> HostArray:
     """(2, stages, slopes): for the known part of each stage, and for its prediction."""
     nodes, weights = tableau.nodes, np.zeros((2, len(tableau.rows), len(tableau.nodes)))
     for i, row in enumerate(tableau.rows):

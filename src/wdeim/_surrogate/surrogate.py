@@ -175,6 +175,18 @@ class Surrogate(Movable):
         run = run if keep_states else run._replace(states=None, velocities=None)
         return run if batched else only_member(run)
 
+    def compile(self) -> Surrogate:
+        """The surrogate whose `solve` and `predict` run as kernels; see `ReducedModel.compile`.
+
+        Examples:
+            >>> model = wdeim.Model(linear=-np.eye(2), source=(lambda mu: mu[0], [1.0, 2.0]))
+            >>> fitted = wdeim.surrogate(model, [[1.0, 2.0], [2.0, 4.0]], [1.0, 2.0])
+            >>> fitted.compile().predict([1.5])
+            array([1.5, 3. ])
+        """
+        own, other = (x._replace(rom=x.rom.compile()) for x in (self._runner, self._companion))
+        return self._replace(_runner=own, _companion=other)
+
     def _read(self, params: Params) -> tuple[Array, bool]:
         mu, batched = self._form.read(params, "params", self.states.modes)
         return common(mu, self._box.low)[0], batched

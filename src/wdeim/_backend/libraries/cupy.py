@@ -83,6 +83,12 @@ class CuPy(Indexable):
             raise ImportError("CuPy is installed but finds no CUDA device; use numpy or jax")
         return cupy
 
+    def address(self, x: Any) -> int:
+        return x.data.ptr
+
+    def cuda_kernel(self, source: str, name: str) -> Callable[..., None]:
+        return self.module.RawKernel(source, name)
+
     def r_factor(self, a: Array) -> Array:
         return self.module.linalg.qr(a, mode="r")
 

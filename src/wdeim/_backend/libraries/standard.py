@@ -116,6 +116,19 @@ class Library:
         """Version and devices. Raises ImportError if the library cannot be used here."""
         raise NotImplementedError
 
+    # Fused kernels.
+
+    def address(self, x: Any) -> int:
+        """Of the first entry."""
+        return x.ctypes.data
+
+    def cuda_kernel(self, source: str, name: str) -> Callable[..., None]:
+        """`kernel(grid, block, arguments)`, for arrays of this library that are on a GPU."""
+        raise ValueError(
+            f"a compiled model cannot run on {self.name}'s GPU arrays; move it and its arguments "
+            "with .to('cupy') or .to('numpy'), or solve without compile()"
+        )
+
     # Gradients.
 
     def at_once(self) -> contextlib.AbstractContextManager[object]:

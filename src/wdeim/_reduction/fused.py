@@ -1,0 +1,161 @@
+"""Solving a reduced model in a fused kernel, and writing it out as C."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+
+import numpy as np
+
+from .._backend.arrays import eps, is_complex, is_traced, like, location, precision, to_host
+from .._backend.libraries import library_of
+from .._backend.members import take_along
+from .._backend.records import arrays_in
+from .._backend.types import Array
+from .._models.parameters import Params, member_vector
+from .._solvers import batch
+from .._solvers.adaptive import Tolerances
+from .._solvers.batch import Columns, Results, Shared
+from .._solvers.fused.compiler import find_compiler
+from .._solvers.fused.export import export
+from .._solvers.fused.launch import Kernel, options_of
+from .._solvers.fused.program import Program
+from .._solvers.fused.tape import Untraceable
+from .._solvers.plan import Plan
+from .inertia import Binder
+from .lowering import Trace, require_covered
+from .options import COARSE_TIMES, checked_times, make_clock
+from .system import ReducedSystem
+
+_MOST_GUESSED_PARAMETERS = 64
+_KEPT_KERNELS = 16
+
+
+def require_possible(model: ReducedSystem) -> None:
+    require_covered(model)
+    if not library_of(model.linear).on_gpu(model.linear):
+        find_compiler()
+
+
+class Kernels:
+    """Those of one model. Its functions are traced for each solve, since they may read variables
+    that have changed."""
+
+    def __init__(self) -> None:
+        self._built: dict[object, Kernel] = {}
+
+    @np.errstate(all="ignore")
+    def run(self, plan: Plan, shared: Shared, columns: Columns) -> Results:
+        model, (a0, mu, _) = shared.model, columns
+        _require_plain(plan, shared, columns)
+        assert isinstance(plan.bind, Binder)
+        try:
+            trace = Trace(model, None if mu is None else mu.shape[0], plan.bind.names)
+        except (TypeError, ValueError):
+            # If a function fails on numbers too, that error is the one to see.
+            batch.try_functions(plan, shared, columns)
+            raise
+        key = trace.fingerprint(), None if mu is None else mu.shape[0], plan.method, location(a0)
+        if (kernel := self._built.get(key)) is not None:
+            return kernel(plan, shared, columns, model._scale)
+        first = mu if mu is None else mu[:, :1]
+        trace.require_separate_rows(float(shared.clock.times[0]), first)
+        kernel = Kernel(Program.of(trace.equations(), precision(a0)), plan, a0)
+        results = kernel(plan, shared, columns, model._scale)
+        if kernel.on_gpu:
+            _compare(results, plan, shared, columns)
+        self._built = dict([*self._built.items(), (key, kernel)][-_KEPT_KERNELS:])
+        return results
+
+
+def _require_plain(plan: Plan, shared: Shared, columns: Columns) -> None:
+    require_covered(shared.model)
+    given = [x for x in (*columns, *shared.clock, *(shared.tolerances or ())) if x is not None]
+    for cause, applies in (
+        ("runs outside jax.jit, jax.vmap and jax.grad only", is_traced(*given)),
+        ("takes no devices=, and no sharded arrays", plan.spread),
+        ("takes real numbers only", any(x is not None and is_complex(x) for x in columns)),
+    ):
+        if applies:
+            raise ValueError(f"a compiled model {cause}; solve without compile()")
+    for x in arrays_in([*columns, shared.model]):
+        library_of(x).refuse_gradient(x, "a compiled kernel")
+
+
+def _compare(results: Results, plan: Plan, shared: Shared, columns: Columns) -> None:
+    """No GPU has run the kernel in a test, so its first results are checked for a few members."""
+    chosen = np.unique(np.linspace(0, results.status.shape[0] - 1, 3).astype(int))
+
+    def few(x: Array | None, axis: int) -> Array | None:
+        return x if x is None or x.shape[axis] == 1 else take_along(x, like(chosen, x), axis)
+
+    expected = batch.run(plan, shared, Columns._make(few(x, 1) for x in columns))[0]
+    rtol = max(
+        float(shared.tolerances.rtol) if shared.tolerances else 0, plan.newton.tolerance or 0
+    )
+    allowed, causes = max(eps(columns.a0) ** 0.4, 30 * rtol), []
+    if (to_host(few(results.success, 0)) != to_host(expected.success)).any():
+        causes.append("in which members fail")
+    for name, found, wanted in zip(("states", "outputs"), results, expected, strict=False):
+        if found is not None and not causes:
+            found, wanted = (np.nan_to_num(to_host(x)) for x in (few(found, 0), wanted))
+            if not (miss := abs(found - wanted).max()) <= allowed * abs(wanted).max():
+                causes.append(f"by {miss:.1e} in {name} of size {abs(wanted).max():.1e}")
+    if causes:
+        raise RuntimeError(
+            f"the CUDA kernel differs from the array solver {causes[0]}, for the members "
+            f"{chosen.tolist()}; solve without compile(), and report this. If the model is "
+            "chaotic, make the first compiled solve a short one"
+        )
+
+
+@np.errstate(all="ignore")
+def write(
+    model: ReducedSystem,
+    path: str | os.PathLike[str],
+    params: Params | None,
+    plan: Plan,
+    tolerances: Tolerances | None,
+) -> None:
+    if Path(path).suffix != ".c":
+        raise ValueError(f"path must name a C file, such as 'model.c'; got {str(path)!r}")
+    require_covered(model)
+    mu, names = member_vector(params, model.linear)
+    if mu is not None and (mu.ndim != 1 or is_complex(mu)):
+        raise ValueError(f"params must be one member's real numbers, (d,); got shape {mu.shape}")
+    mu = like(np.linspace(0.5, 1, _parameters_read(model)), model.linear) if mu is None else mu
+    trace = Trace(model, mu.shape[0], names)
+    trace.require_separate_rows(0.5, mu[:, None])
+    plan = plan._replace(resolution=make_clock(checked_times([0.0]), to_host(0.0))[1])
+    export(
+        Path(path),
+        Program.of(trace.equations(), precision(model.linear)),
+        plan,
+        options_of(plan, tolerances, model._scale),
+        None if tolerances is None or tolerances.atol is None else to_host(tolerances.atol),
+        has_rhs=plan.method != "steady" and not model._boundary_moves,
+        coarse_times=COARSE_TIMES,
+    )
+
+
+def _parameters_read(model: ReducedSystem) -> int:
+    """The fewest that the functions accept, if one more would make no difference."""
+
+    def recorded(count: int) -> object:
+        with contextlib.suppress(TypeError, ValueError):
+            return Trace(model, count, None).fingerprint()
+        return None
+
+    for count in range(_MOST_GUESSED_PARAMETERS):
+        if (found := recorded(count)) is not None:
+            if recorded(count + 1) in (None, found):
+                return count
+            break
+    else:
+        try:
+            Trace(model, _MOST_GUESSED_PARAMETERS, None)
+        except Untraceable as error:
+            error.add_note("If the functions take named parameters, pass an example as params=.")
+            raise
+    raise ValueError("the functions do not show how many parameters there are; pass params=")

@@ -1,0 +1,43 @@
+/* The ways in: a CUDA kernel, or the functions of a shared library. */
+
+FUNCTION void solve_tile(Tile *m, const Job *job, long long member, vec *matrices) {
+    vec z[N];
+    m->inverse = matrices, m->first = &AT(matrices, N, 0), m->second = &AT(matrices, 2 * N, 0);
+    enter(m, job, member, z);
+    integrate(m, z);
+    leave(m);
+}
+
+#ifdef __CUDACC__
+/* One thread for each member. The workspace has the matrices of each thread of the grid. */
+extern "C" __global__ void __launch_bounds__(THREADS) wdeim_kernel(const Job job, real *workspace) {
+    const long long first = (long long)blockIdx.x * THREADS, stride = (long long)gridDim.x * THREADS;
+    Tile tile;
+    for (long long member = first + threadIdx.x; member < job.members; member += stride) {
+        solve_tile(&tile, &job, member, workspace + first * MATRICES * N * N + threadIdx.x);
+    }
+}
+
+#elif !defined(EXPORTED)
+#ifdef _WIN32
+#define VISIBLE __declspec(dllexport)
+#else
+#define VISIBLE
+#endif
+
+typedef struct {
+    Tile tile;
+    vec matrices[MATRICES * N * N];
+} Workspace;
+
+VISIBLE int wdeim_lanes(void) { return LANES; }
+VISIBLE long long wdeim_workspace_bytes(void) { return sizeof(Workspace) + sizeof(vec); }
+
+/* The members from `first`, a multiple of the lanes, up to `last`. */
+VISIBLE void wdeim_members(const Job *job, long long first, long long last, char *memory) {
+    Workspace *own = (Workspace *)(memory + -(__UINTPTR_TYPE__)memory % sizeof(vec));
+    for (; first < last && !*job->stop; first += LANES) {
+        solve_tile(&own->tile, job, first, own->matrices);
+    }
+}
+#endif

@@ -1,0 +1,87 @@
+/* Fixed steps that take f explicitly. Each can report how f changed between two of its states. */
+
+/* A change of the state, and the change of h f that it made. */
+typedef struct { vec cause[N], effect[N]; } Response;
+/* Euler's method has one evaluation in a step, so it compares with the step before. */
+typedef struct { vec state[N], slope[N]; } Before;
+
+/* Get ready for steps of a new length. The result is who has a singular matrix. */
+FUNCTION mask prepare_steps(Tile *m, vec h) {
+    if (!SEMI_IMPLICIT || (VARIES && !m->frozen)) return NO_LANES;
+    return invert_linear_part(m, splat(1), (real)TABLEAUX_GAMMA * h);
+}
+
+#if RK4
+INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
+    vec k1[N], k2[N], k3[N], z[N], k4[N];
+    const vec half = h / 2, sixth = h / 6;
+    (void)before;
+    set_time(m, t[0]);
+    rhs(m, a, k1);
+    UNROLL EACH(i, N) z[i] = a[i] + half * k1[i];
+    set_time(m, t[1]);
+    rhs(m, z, k2);
+    UNROLL EACH(i, N) z[i] = a[i] + half * k2[i];
+    rhs(m, z, k3);
+    UNROLL EACH(i, N) z[i] = a[i] + h * k3[i];
+    set_time(m, t[2]);
+    rhs(m, z, k4);
+    UNROLL EACH(i, N) a[i] += sixth * (2 * (k2[i] + k3[i]) + k1[i] + k4[i]);
+    if (r) EACH(i, N) r->cause[i] = half * (k2[i] - k1[i]), r->effect[i] = h * (k3[i] - k2[i]);
+}
+#define INNER_NODE 0.5
+
+#elif SEMI_IMPLICIT
+FUNCTION void solve_linear_part(Tile *m, vec h, const vec *known, vec *z) {
+    mask singular = NO_LANES;
+    if (VARIES && !m->frozen) singular = invert_linear_part(m, splat(1), (real)TABLEAUX_GAMMA * h);
+    times(z, m->inverse, known);
+    if (VARIES) EACH(i, N) z[i] = pick(singular, splat(NO_NUMBER), z[i]);
+}
+
+/* The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit. */
+INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
+    const real diagonal = (real)TABLEAUX_GAMMA, delta = (real)(1 - 1 / (2 * TABLEAUX_GAMMA));
+    vec early[N], late[N], first[N], known[N], stage[N];
+    (void)before;
+    set_time(m, t[0]);
+    sample(m, a);
+    lifted(m, early);
+    EACH(i, N) first[i] = h * (early[i] + m->source[i]), known[i] = a[i] + diagonal * first[i];
+    set_time(m, t[1]);
+    solve_linear_part(m, h, known, stage);
+    sample(m, stage);
+    lifted(m, late);
+    if (r) EACH(i, N) r->cause[i] = stage[i] - a[i], r->effect[i] = h * (late[i] - early[i]);
+    EACH(i, N) {
+        const vec implicit = (1 - diagonal) / diagonal * (stage[i] - known[i]);
+        known[i] = a[i] + delta * first[i] + (1 - delta) * h * (late[i] + m->source[i]) + implicit;
+    }
+    if (VARIES) set_time(m, t[2]);
+    solve_linear_part(m, h, known, a);
+}
+#define INNER_NODE TABLEAUX_GAMMA
+
+#else
+INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
+    vec slope[N];
+    set_time(m, t[0]);
+    rhs(m, a, slope);
+    if (r) EACH(i, N) {
+        r->cause[i] = a[i] - before->state[i];
+        r->effect[i] = h * (slope[i] - before->slope[i]);
+    }
+    copy(before->state, a);
+    copy(before->slope, slope);
+    EACH(i, N) a[i] += h * slope[i];
+}
+#define INNER_NODE 0
+#endif
+
+/* A state and its slope, for Euler's first step to compare with. */
+FUNCTION void look_ahead(Tile *m, double t, vec h, const vec *a, Before *before) {
+    set_time(m, t);
+    rhs(m, a, before->slope);
+    EACH(i, N) before->state[i] = a[i] + h * before->slope[i];
+    rhs(m, before->state, before->slope);
+}

@@ -1,0 +1,152 @@
+/* Explicit steps, with a watch that tells an unstable one from a solution that really grows. A step
+ * gives a cheap suspicion; at the end, the method's amplification is compared with the true flow. */
+
+typedef struct {
+    /* Of the strongest suspicious step: its squared effect and estimate of |h lambda|, and whether
+     * an output came before the disturbance had passed. */
+    double effect, estimate, time, step;
+    int shows;
+    /* The sum of the squared estimates, and the time of the first. */
+    double exposure, since;
+    /* Since when the steps have been violent without a break, and whether that began along a mode
+     * that does not grow. */
+    double violent_since;
+    int violent, unfounded;
+} Suspicion;
+
+typedef struct {
+    vec strongest[N];
+    Before before;
+    Suspicion of[LANES];
+    double size, harmless;
+    long long total;
+} Stepper;
+
+#define WATCHED (S || !SEMI_IMPLICIT)
+
+FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
+    const Suspicion none = {0, 0, m->job->times[0], 0, 0, 0, m->job->times[0], 0, 0, 0};
+    s->total = (m->job->time_count - 1) * m->job->substeps;
+    s->harmless = HARMLESS * pow(fmax(s->total, STABILITY_FEWEST_STEPS), -HARMLESS_DECAY);
+    s->size = 0;
+    copy(s->strongest, a);
+    EACH_LANE s->of[l] = none;
+}
+
+/* Note the response of a step from the state a, which stands for a number of `steps`. */
+FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int steps, int shows) {
+    const vec causes = dot(r->cause, r->cause), effects = dot(r->effect, r->effect);
+    const vec along = dot(r->cause, r->effect), noise = (real)pow(EPS, 1.5) * dot(a, a);
+    const double violence = STABILITY_VIOLENT * STABILITY_VIOLENT;
+    EACH_LANE {
+        Suspicion *own = s->of + l;
+        const double cause = LANE(causes), effect = LANE(effects);
+        /* At rest the response is a rounding error, and its ratio means nothing. */
+        const int suspicious = effect > s->harmless * s->harmless * cause && effect > LANE(noise);
+        const int violent = suspicious && effect > violence * cause;
+        const int lingers = own->exposure > 0 && shows
+                            && effect > STABILITY_PASSED * STABILITY_PASSED * own->effect;
+        if (violent && !own->violent) {
+            own->violent = 1, own->violent_since = t;
+            own->unfounded = 2 * LANE(along) < sqrt(cause) * sqrt(effect);
+        } else if (!violent && effect + cause < INFINITE) own->violent = 0;
+        if (suspicious) {
+            const double estimate = violent ? violence : effect / cause;
+            if (own->exposure == 0) own->since = t;
+            own->exposure += steps * estimate;
+            if (effect > own->effect) {
+                own->effect = effect, own->estimate = estimate, own->shows = shows;
+                own->time = t, own->step = s->size;
+                EACH(i, N) LANE(s->strongest[i]) = LANE(a[i]);
+            }
+        }
+        own->shows |= lingers;
+    }
+}
+
+FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, long long number,
+                        vec *a) {
+    const double times[] = {inside(w, t), inside(w, t + INNER_NODE * size), inside(w, t + size)};
+    const int early = number < STABILITY_FEWEST_STEPS;
+    const int due = WATCHED && (early || number == s->total - 1 || number % STABILITY_STRIDE == 0);
+    vec start[N];
+    Response response;
+    if (size != s->size) m->status = flag(m->status, prepare_steps(m, splat(size)), SINGULAR);
+    if (EXPLICIT_EULER && !number) look_ahead(m, times[0], splat(size), a, &s->before);
+    s->size = size;
+    if (due) copy(start, a);
+    advance(m, times, splat(size), a, &s->before, due ? &response : 0);
+    if (due) {
+        const int steps = early ? 1 : STABILITY_STRIDE;
+        watch(s, &response, start, t, steps, m->job->substeps - number % m->job->substeps <= steps);
+    }
+}
+
+/* The logarithm of the spectral radius of m->first, from its powers. */
+FUNCTION vec log_radius(Tile *m) {
+    vec *power = m->first, *next = m->second, total = splat(0), line[N], result[N];
+    real weight = 1;
+    EACH(squaring, STABILITY_SQUARINGS) {
+        vec size = splat(0), *spare = power;
+        EACH(i, N) EACH(j, N) size = larger(size, v_fabs(AT(power, i, j)));
+        size += (real)TINY;
+        const vec scale = 1 / size;
+        EACH(i, N) EACH(j, N) AT(power, i, j) *= scale;
+        EACH(j, N) {
+            EACH(i, N) line[i] = AT(power, i, j);
+            times(result, power, line);
+            EACH(i, N) AT(next, i, j) = result[i];
+        }
+        total += weight * v_log(size);
+        weight /= 2, power = next, next = spare;
+    }
+    return total;
+}
+
+/* By how much a step amplifies more than the true flow does, and that true growth; as logarithms. */
+FUNCTION vec excess_growth(Tile *m, Stepper *s, vec *growth) {
+    const double never[] = {0, 0, 0};
+    double t[LANES];
+    vec h = splat(0), column[N];
+    EACH_LANE t[l] = s->of[l].time + s->of[l].step / 2, LANE(h) = (real)s->of[l].step;
+    set_times(m, t);
+    take_slopes(m, s->strongest);
+    m->frozen = 1;
+    EACH(i, N) m->source[i] = splat(0);
+    EACH(i, X) m->origin[i] = splat(0);
+    prepare_steps(m, h);
+    EACH(j, N) {
+        EACH(i, N) column[i] = splat(i == j);
+        advance(m, never, h, column, &s->before, 0);
+        EACH(i, N) AT(m->first, i, j) = column[i];
+    }
+    const vec computed = log_radius(m);
+    /* The true flow is taken as some steps of the trapezoidal rule, which is stable where it is. */
+    shifted_jacobian(m, m->first, splat(0.5), h / splat(4 * STABILITY_FLOW_STEPS), 1);
+    invert(m->first);
+    EACH(i, N) AT(m->first, i, i) -= 1;
+    *growth = splat(STABILITY_FLOW_STEPS) * log_radius(m);
+    return computed - pick(*growth > 0, *growth, splat(0));
+}
+
+/* Flag those whose steps were unstable. `ended` tells who has a finite state. */
+FUNCTION void end_steps(Tile *m, Stepper *s, mask ended) {
+    vec excess = splat(0), growth = excess;
+    int doubts = 0;
+    EACH_LANE doubts |= LANE(ended) && s->of[l].exposure > 0;
+    if (doubts) excess = excess_growth(m, s, &growth);
+    EACH_LANE {
+        const Suspicion *own = s->of + l;
+        int unstable = !LANE(ended) && own->violent && own->unfounded;
+        if (LANE(ended) && own->exposure > 0) {
+            const double steps = own->exposure / own->estimate;
+            const double lasting = own->shows ? fmax(steps, STABILITY_FEWEST_STEPS) / log(2.0)
+                                              : steps / log((double)STABILITY_PASSING_GROWTH);
+            unstable = !(LANE(excess) * lasting <= 1 && LANE(growth) <= STABILITY_UNRESOLVED_GROWTH);
+        }
+        if (unstable && LANE(m->status) == 0) {
+            LANE(m->status) = UNSTABLE_STEP;
+            m->failed_at[l] = LANE(ended) ? own->since : own->violent_since;
+        }
+    }
+}

@@ -8,7 +8,7 @@ from pymor.core.logger import set_log_levels
 from wdeim._backend.libraries import BACKENDS
 from wdeim._cli.inputs import start_backend
 
-from . import elements, large, offline, online, report, stiff, syncs
+from . import elements, fused, large, offline, online, registers, report, stiff, syncs
 from .harness import Bench
 
 CASES = {
@@ -24,10 +24,12 @@ CASES = {
         ),
         *(online.solves, online.gradient, online.restriction),
         *(stiff.stiff, stiff.fixed_steps, stiff.rhs, stiff.million),
+        *(fused.kernels, fused.single, fused.compilation),
         elements.ecsw,
         *(large.streaming, large.out_of_core, large.shuffled),
     )
 }
+ALL = [*CASES, "syncs", "registers"]
 
 
 def main():
@@ -37,7 +39,7 @@ def main():
     parser.add_argument(
         "--backend", nargs="+", choices=BACKENDS, help="default: all that work here"
     )
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "syncs"], default=[*CASES, "syncs"])
+    parser.add_argument("--only", nargs="+", choices=ALL, default=ALL)
     parser.add_argument("--tiny", action="store_true", help="tiny sizes, to check that it all runs")
     parser.add_argument(
         "--rounds", type=int, default=5, help="timed runs of each entry (default: 5)"
@@ -62,9 +64,9 @@ def main():
                 CASES[name](bench)
         backends, rows = [*backends, backend], rows + bench.rows
     sizes = (24, 8, 10, 5) if arguments.tiny else (316, 25, 60, 200)
-    report.write(
-        arguments.out, backends, rows, syncs.table(*sizes) if "syncs" in arguments.only else {}
-    )
+    waits = syncs.table(*sizes) if "syncs" in arguments.only else {}
+    used = registers.table(arguments.tiny) if "registers" in arguments.only else {}
+    report.write(arguments.out, backends, rows, waits, used)
 
 
 main()

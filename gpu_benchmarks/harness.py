@@ -65,10 +65,27 @@ class Bench:
         self._transfer = 0.0
         self.rows += rows
 
-    def record(self, work, measure, seconds, peak_bytes):
-        """A measurement of wdeim alone that was made elsewhere."""
+    def compare_again(self, work, ours, targets):
+        """The last comparison as its entry `ours` sees it. The start of a name is enough."""
+        last = [row for row in self.rows if row["work"] == self.rows[-1]["work"]]
+        own = next(row for row in last if row["name"].startswith(ours))
+        self.rows.append(own | {"work": work, "ratio": 1, "transfer_seconds": 0.0})
+        for name, target in targets.items():
+            self.rows += [
+                row | {"work": work, "ratio": row["seconds"] / own["seconds"], "target": target}
+                for row in last
+                if row["name"].startswith(name)
+            ]
+
+    def record(self, work, measure, seconds, peak_bytes, limit=None):
+        """A measurement of wdeim alone that was made elsewhere, and the most seconds aimed at."""
         row = {"work": work, "backend": self.backend, "name": "wdeim", "measure": measure}
-        row |= {"seconds": seconds, "first_seconds": seconds, "transfer_seconds": 0.0}
+        row |= {
+            "seconds": seconds,
+            "first_seconds": seconds,
+            "transfer_seconds": 0.0,
+            "limit": limit,
+        }
         self.rows.append(
             row | {"peak_bytes": peak_bytes, "error": None, "ratio": 1, "target": None}
         )

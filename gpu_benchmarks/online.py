@@ -1,5 +1,7 @@
 """Batched reduced solves: 4,096 parameters, 20 modes, 30 points, 200 RK4 steps."""
 
+import functools
+
 import numpy as np
 import scipy.fft
 import scipy.sparse
@@ -8,7 +10,6 @@ import wdeim
 from wdeim._backend.arrays import to_host
 
 from .harness import Entry
-from .pymor_model import reduced_solver
 
 MODES, POINTS = 20, 30
 FINAL = "error of the final state against a plain loop"
@@ -21,11 +22,11 @@ def reaction(x, mu):
 class Setup:
     """u′ = 0.001 u″ + μ(u − u³) on `size` cells, in cosine modes."""
 
-    def __init__(self, bench, size):
+    def __init__(self, bench, size, modes=MODES):
         self.steps, batch = bench.size((200, 4096), (10, 16))
         self.params = np.random.default_rng(0).uniform(0.5, 2, (batch, 1))
-        cosines = scipy.fft.idct(np.eye(size, POINTS), axis=0, norm="ortho")
-        self.states, self.interp = wdeim.Basis(cosines[:, :MODES]), wdeim.deim(cosines)
+        cosines = scipy.fft.idct(np.eye(size, modes * POINTS // MODES), axis=0, norm="ortho")
+        self.states, self.interp = wdeim.Basis(cosines[:, :modes]), wdeim.deim(cosines)
         diagonal = np.full(size, -2.0)
         diagonal[[0, -1]] = -1
         bands = [np.ones(size - 1), diagonal, np.ones(size - 1)]
@@ -63,12 +64,24 @@ class Setup:
     def error(self, finals):
         return abs(to_host(finals[:4]) - self.expected).max() / abs(self.expected).max()
 
-    def solver(self, term=None):
+    def rom(self, term=None):
         model = wdeim.Model(linear=self.linear, nonlinear=term or wdeim.Pointwise(reaction))
-        rom = wdeim.reduce(model, self.states, self.interp).to(self.bench.backend)
-        return lambda params: rom.solve(self.a0, [0.0, 1.0], params, substeps=self.steps).states[
-            :, :, 1
-        ]
+        return wdeim.reduce(model, self.states, self.interp).to(self.bench.backend)
+
+    def finals(self, rom, params):
+        return rom.solve(self.a0, [0.0, 1.0], params, substeps=self.steps).states[..., 1]
+
+    def solver(self, term=None):
+        return functools.partial(self.finals, self.rom(term))
+
+    def products(self, members, target):
+        """The products of so many solves, at the rate of a large GEMM."""
+        side = self.bench.size(2000, 50)
+        square = self.bench.array(np.random.default_rng(0).normal(size=(side, side)))
+        work = members * 4 * self.steps * sum(x.size for x in self.matrices)
+        return Entry(
+            "its products at the GEMM rate", lambda: square @ square, None, target, work / side**3
+        )
 
     def entry(self, name="wdeim", target=None):
         solve = self.solver()
@@ -76,6 +89,8 @@ class Setup:
 
 
 def solves(bench):
+    from .pymor_model import reduced_solver
+
     setup = Setup(bench, bench.size(10_000, 200))
     batch = len(setup.params)
     pymor = reduced_solver(setup.linear, setup.states.modes, setup.interp, setup.start, setup.steps)
@@ -85,6 +100,9 @@ def solves(bench):
     ]
     if bench.backend == "jax":
         rivals += jax_rivals(bench, setup)
+    else:
+        fast = setup.rom().compile()
+        rivals.append(Entry("wdeim compiled", lambda: setup.finals(fast, setup.batch), setup.error))
     bench.compare("Reduced solves", FINAL, setup.entry(), *rivals)
     larger = Setup(bench, bench.size(1_000_000, 2000))
     bench.compare(
@@ -107,12 +125,9 @@ def jax_rivals(bench, setup):
             lambda a, _: (setup.step(a, mu, matrices), None), setup.a0, length=setup.steps
         )[0]
 
-    side = bench.size(2000, 50)
-    square = bench.array(np.random.default_rng(0).normal(size=(side, side)))
-    work = len(setup.params) * 4 * setup.steps * (MODES**2 + 2 * MODES * POINTS)
     return [
         Entry("hand-written vmap + scan", lambda: by_hand(setup.batch), setup.error, 1 / 1.1),
-        Entry("its products at the GEMM rate", lambda: square @ square, None, 0.35, work / side**3),
+        setup.products(len(setup.params), 0.35),
     ]
 
 

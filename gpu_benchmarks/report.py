@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from wdeim._backend.arrays import describe_backend
 
+from .stiff import WORK
+
 PACKAGES = (
     "wdeim",
     "numpy",
@@ -45,6 +47,10 @@ def verdict(row):
         notes.append(
             f"target {row['target']:.2g} {'met' if row['ratio'] >= row['target'] else '**missed**'}"
         )
+    if row.get("limit"):
+        notes.append(
+            f"{row['limit']:g} s {'met' if row['seconds'] < row['limit'] else '**missed**'}"
+        )
     return ", ".join(notes)
 
 
@@ -69,7 +75,7 @@ def table(rows):
                 "" if row["peak_bytes"] is None else f"{row['peak_bytes'] / 1e6:.0f}",
                 "" if row["error"] is None else f"{row['error']:.3g}",
                 "" if ours else f"{row['ratio']:.3g}",
-                "" if ours else verdict(row),
+                verdict(row),
             ]
             lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
@@ -98,15 +104,39 @@ def plot(rows, path):
     figure.savefig(path, dpi=100)
 
 
-def write(folder, backends, rows, syncs):
+def plot_work_against_accuracy(rows, path):
+    """Each solver of the stiff batch, as it was measured first."""
+    curves = {}
+    for row in rows:
+        curves.setdefault(row["name"].partition(", rtol")[0], {}).setdefault(row["work"], row)
+    figure = Figure((8, 4), layout="constrained")
+    ax = figure.subplots()
+    for name, points in curves.items():
+        errors, seconds = ([row[key] for row in points.values()] for key in ("error", "seconds"))
+        ax.loglog(errors, seconds, "o-" if name.startswith("wdeim") else "s--", label=name)
+    ax.set(xlabel=rows[0]["measure"], ylabel="seconds for the batch")
+    ax.invert_xaxis()
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    figure.savefig(path, dpi=100)
+
+
+def write(folder, backends, rows, syncs, registers):
     folder.mkdir(parents=True, exist_ok=True)
     results = {"machine": machine(backends), "rows": rows, "host_synchronizations": syncs}
+    results["cuda_kernels"] = registers
     (folder / "results.json").write_text(json.dumps(results, indent=1))
     text = table(rows) + "\n"
     if syncs:
         text += "\n| Call | Waits for the device |\n|---|--:|\n"
         text += "".join(f"| {name} | {count} |\n" for name, count in syncs.items())
+    if registers:
+        text += "\n| CUDA kernel | Registers | Local bytes | Spilled bytes |\n|---|--:|--:|--:|\n"
+        for name, used in registers.items():
+            text += f"| {' | '.join([name, *map(str, used.values())])} |\n"
     (folder / "results.md").write_text(text, encoding="utf-8")
     if rows:
         plot(rows, folder / "results.png")
+    if stiff := [row for row in rows if row["work"].startswith(WORK)]:
+        plot_work_against_accuracy(stiff, folder / "work-accuracy.png")
     print(json.dumps(results["machine"], indent=1), text, sep="\n")

@@ -13,7 +13,7 @@ from wdeim._backend.arrays import to_host
 from .harness import Entry
 from .online import Setup, reaction
 
-GOAL = 3e-6
+WORK, GOAL = "Stiff solves", 3e-6
 TOLERANCES = [10 ** (-n / 4) for n in range(12, 37)]
 FINAL = "largest relative error of a final state"
 
@@ -51,8 +51,8 @@ class Problem:
         )
         return np.stack([run.y[:, -1] for run in runs])
 
-    def ours(self, rtol, params):
-        return self.rom.solve(self.a0, [0.0, 1.0], params, rtol=rtol).states[:, :, 1]
+    def ours(self, rom, rtol, params):
+        return rom.solve(self.a0, [0.0, 1.0], params, rtol=rtol).states[:, :, 1]
 
     def error(self, finals):
         errors = abs(to_host(finals[: self.checked]) - self.exact)
@@ -77,22 +77,25 @@ def diffusivity(mu):
 
 def stiff(bench):
     problem = Problem(bench)
-    diffrax, compiled = diffrax_solvers(problem), numba_lsoda(problem)
+    diffrax, numba = diffrax_solvers(problem), numba_lsoda(problem)
+    roms = {} if bench.backend == "jax" else {"wdeim compiled": problem.rom.compile()}
+    roms[f"wdeim on {bench.backend}"] = problem.rom
     for goal in bench.size((3e-4, GOAL, 3e-8), (GOAL,)):
-        aimed = goal == GOAL
-        rivals = [
-            problem.entry(
-                "SciPy LSODA loop", problem.lsoda, goal, problem.checked, 15 if aimed else None
-            )
+        aimed = goal == GOAL and len(roms) > 1
+        entries = [
+            problem.entry(name, functools.partial(problem.ours, rom), goal, convert=bench.array)
+            for name, rom in roms.items()
         ]
-        for name, solve in diffrax.items():
-            rivals.append(
-                problem.entry(name, solve, goal, bench.size(128, 4), 8 if aimed else None)
+        loop = "SciPy LSODA loop", problem.lsoda, goal, problem.checked, 100 if aimed else None
+        entries.append(problem.entry(*loop))
+        entries += [problem.entry(*each, goal, bench.size(128, 4)) for each in diffrax.items()]
+        if numba:
+            entries.append(problem.entry("numbalsoda", numba, goal, 1024, 5 if aimed else None))
+        bench.compare(f"{WORK} to {goal:g}", FINAL, *entries)
+        if goal == GOAL:
+            bench.compare_again(
+                "The array solver in these", "wdeim on", {"SciPy": 15, "Diffrax": 8}
             )
-        if compiled:
-            rivals.append(problem.entry("numbalsoda, all cores", compiled, goal, 1024))
-        ours = problem.entry("wdeim", problem.ours, goal, convert=bench.array)
-        bench.compare(f"Stiff solves to {goal:g}", FINAL, ours, *rivals)
 
 
 def diffrax_solvers(problem):

@@ -114,6 +114,15 @@ def on(request):
         yield Backend(name, __import__("array_api_compat.cupy").cupy, device, real)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_kernel_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("WDEIM_CACHE", str(tmp_path_factory.mktemp("kernels")))
+        # The suite builds many kernels and runs each once.
+        patch.setenv("WDEIM_CFLAGS", "-O0")
+        yield
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

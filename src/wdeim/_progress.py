@@ -56,12 +56,17 @@ def on_a_terminal() -> contextlib.AbstractContextManager[None]:
 
 def track(items: Sequence[Item]) -> Iterator[Item]:
     """Yield the items, showing how many are done."""
-    stage, shown = _stage.get(), time.monotonic()
+    shown = time.monotonic()
     for done, item in enumerate(items):
-        if stage is not None and time.monotonic() - shown > 0.1:
+        if time.monotonic() - shown > 0.1:
             shown = time.monotonic()
-            _show(f"{stage} {100 * done // len(items)}%")
+            show_share(done, len(items))
         yield item
+
+
+def show_share(done: int, total: int) -> None:
+    if (stage := _stage.get()) is not None:
+        _show(f"{stage} {100 * done // total}%")
 
 
 def _show(line: str) -> None:

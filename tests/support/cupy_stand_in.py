@@ -6,6 +6,7 @@ installed, each call is also bound to its signature. It says nothing of a GPU's 
 """
 
 import contextlib
+import ctypes
 import dataclasses
 import functools
 import gc
@@ -18,6 +19,8 @@ from unittest import mock
 
 import numpy as np
 import scipy.linalg
+
+from wdeim._solvers.fused.compiler import library_for
 
 try:
     import cupy as real_cupy
@@ -103,6 +106,7 @@ class ndarray:
         self._values, self._device = values, device
 
     device = property(lambda self: Device(self._device))
+    data = property(lambda self: types.SimpleNamespace(ptr=self._values.ctypes.data))
 
     def get(self):
         state.counts.waits += 1
@@ -314,6 +318,41 @@ def _errstate(*, linalg):
         yield
 
 
+_GRID = """
+#include <math.h>
+#define __CUDACC__
+#define __device__
+#define __global__
+#define __forceinline__ inline
+#define __noinline__
+#define __launch_bounds__(threads)
+static _Thread_local struct { int x; } blockIdx, threadIdx, gridDim;
+static double __longlong_as_double(long long x) { return (union { long long a; double b; }){x}.b; }
+%s
+void run_grid(int blocks, int threads, const Job *job, real *workspace) {
+    gridDim.x = blocks;
+    for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++)
+        for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) %s(*job, workspace);
+}
+"""
+
+
+class RawKernel:
+    """Builds wdeim's CUDA source for the CPU, and runs its threads one after the other."""
+
+    def __init__(self, code, name):
+        _bind("RawKernel", 2, ())
+        self._library = library_for(_GRID % (code.replace('extern "C"', ""), name))
+
+    def __call__(self, grid, block, arguments):
+        job, workspace = arguments
+        # CuPy passes a NumPy array by value, if it has one entry.
+        assert type(job) is np.ndarray and job.size == 1 and type(workspace) is ndarray
+        _launch([workspace])
+        pointers = map(ctypes.c_void_p, (job.ctypes.data, workspace.data.ptr))
+        self._library.run_grid(*grid, *block, *pointers)
+
+
 def _module(name, **members):
     module = types.ModuleType(name)
     module.__dict__.update(members, __all__=list(members))
@@ -376,6 +415,7 @@ cupy = _module(
     result_type=lambda *xs: np.result_type(*(getattr(x, "_values", x) for x in xs)),
     shape=operator.attrgetter("shape"),
     ndarray=ndarray,
+    RawKernel=RawKernel,
     asnumpy=ndarray.get,
     is_available=lambda: True,
     get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),

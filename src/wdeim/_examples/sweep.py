@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse.linalg
 
-from .. import Model, Pointwise, Weight, plot, surrogate
+from .. import Model, Pointwise, Surrogate, Weight, plot, surrogate
 from .._backend.arrays import to_host
-from .._backend.types import HostArray
+from .._backend.types import Array, HostArray
+from .._solvers.fused.compiler import CompilerError
 from .report import Report, trajectory_errors
 from .square import Square
 
@@ -49,6 +50,20 @@ class AllenCahn:
         return np.stack(path[:: self.substeps], axis=1)
 
 
+def _prepared(report: Report, fitted: Surrogate, batch: Array) -> Surrogate:
+    """In its fastest form on the backend, and compiled by a first call."""
+    if report.backend == "jax":
+        report.stage("first call, which compiles", lambda: fitted.solve(batch, estimate=False))
+        return fitted
+    try:
+        fast = fitted.compile()
+        report.stage("building the fused kernel", lambda: fast.solve(batch[:1, :], estimate=False))
+    except CompilerError as error:
+        report.say(f"using the slower array solver, because {error}")
+        return fitted
+    return fast
+
+
 def run(report: Report) -> None:
     full = AllenCahn()
     paths = report.stage(
@@ -61,8 +76,7 @@ def run(report: Report) -> None:
         lambda: surrogate(full.model, paths, TRAIN, times=TIMES, weight=mass, tol=TOL),
     )
     batch = report.array(PARAMS)
-    if report.backend != "numpy":
-        report.stage("first call, which compiles", lambda: fitted.solve(batch, estimate=False))
+    fitted = _prepared(report, fitted, batch)
     result = report.stage(
         f"{BATCH:,} reduced solves in one call", lambda: fitted.solve(batch, estimate=False)
     )

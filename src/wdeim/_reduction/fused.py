@@ -48,13 +48,16 @@ class Kernels:
     @np.errstate(all="ignore")
     def run(self, plan: Plan, shared: Shared, columns: Columns) -> Results:
         model, (a0, mu, _) = shared.model, columns
+        if not self._built:
+            require_covered(model)
         _require_plain(plan, shared, columns)
         assert isinstance(plan.bind, Binder)
         try:
             trace = Trace(model, None if mu is None else mu.shape[0], plan.bind.names)
-        except (TypeError, ValueError):
-            # If a function fails on numbers too, that error is the one to see.
+        except (TypeError, ValueError) as error:
+            # If a function fails on numbers too, that is the error to see, with these notes.
             batch.try_functions(plan, shared, columns)
+            error.__notes__ = []
             raise
         key = trace.fingerprint(), None if mu is None else mu.shape[0], plan.method, location(a0)
         if (kernel := self._built.get(key)) is not None:
@@ -70,7 +73,6 @@ class Kernels:
 
 
 def _require_plain(plan: Plan, shared: Shared, columns: Columns) -> None:
-    require_covered(shared.model)
     given = [x for x in (*columns, *shared.clock, *(shared.tolerances or ())) if x is not None]
     for cause, applies in (
         ("runs outside jax.jit, jax.vmap and jax.grad only", is_traced(*given)),
@@ -79,7 +81,7 @@ def _require_plain(plan: Plan, shared: Shared, columns: Columns) -> None:
     ):
         if applies:
             raise ValueError(f"a compiled model {cause}; solve without compile()")
-    for x in arrays_in([*columns, shared.model]):
+    for x in () if library_of(columns.a0).on_host else arrays_in([*columns, shared.model]):
         library_of(x).refuse_gradient(x, "a compiled kernel")
 
 

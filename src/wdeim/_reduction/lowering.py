@@ -188,7 +188,7 @@ class Trace:
 
     def _split(self, terms: Iterable[tuple[Value, HostArray]]) -> tuple[Sum, Any]:
         """Terms on [z; u; 1], as those on z and those that are given."""
-        matrices, columns, size = [], [], len(self._model.linear)
+        matrices, columns, size = [], [], self._model.linear.shape[0]
         for factor, x in terms:
             matrices.append((factor, x[:, :size]))
             columns += [(factor * u, x[:, size + i]) for i, u in enumerate(self._given)]

@@ -5,13 +5,13 @@ from __future__ import annotations
 import ctypes
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 
 from ... import _progress
-from ..._backend.arrays import astype, namespace, place, to_host
+from ..._backend.arrays import astype, copied, namespace, place, to_host
 from ..._backend.libraries import library_of
 from ..._backend.tiles import GPU_TILE_BYTES
 from ..._backend.types import Array, HostArray
@@ -22,8 +22,6 @@ from .compiler import library_for
 from .program import Program
 from .source import THREADS, job_type, source_of
 
-# With many more shares than cores, those that take long even out.
-_SHARES_PER_CORE = 32
 # The matrices of a member, as in tile.c; and a grid that fills any GPU.
 _MATRICES, _MOST_BLOCKS = 3, 4096
 
@@ -34,7 +32,7 @@ class Kernel:
     def __init__(self, program: Program, plan: Plan, reference: Array) -> None:
         self.program, self.source = program, source_of(program, plan)
         self.on_gpu = library_of(reference).on_gpu(reference)
-        self._beside: Any = reference[:0, :0] if self.on_gpu else program.numbers
+        self._beside: Any = copied(reference[:0, :0]) if self.on_gpu else program.numbers
         self._data = {
             name: self._flat(getattr(program, name)) for name in ("numbers", "indices", "tables")
         }
@@ -42,7 +40,10 @@ class Kernel:
 
     def __call__(self, plan: Plan, shared: Shared, columns: Columns, typical: float) -> Results:
         xp, sizes, real = namespace(self._beside), self.program.sizes, self.program.numbers.dtype
-        count, length = max(x.shape[1] for x in columns if x is not None), len(shared.clock.times)
+        count, length = (
+            max(x.shape[1] for x in columns if x is not None),
+            shared.clock.times.shape[0],
+        )
         numbers = options_of(plan, shared.tolerances, typical) | {
             "members": count,
             "time_count": length,
@@ -96,26 +97,27 @@ class Kernel:
         return run
 
     def _on_cores(self) -> Callable[[HostArray, int | None], None]:
-        library, pointer, number = library_for(self.source), ctypes.c_void_p, ctypes.c_longlong
-        library.wdeim_workspace_bytes.restype = number
-        library.wdeim_members.argtypes = pointer, number, number, pointer
+        library = library_for(self.source)
+        library.wdeim_workspace_bytes.restype = ctypes.c_longlong
+        library.wdeim_work.argtypes = [ctypes.c_void_p] * 3
         lanes, size = library.wdeim_lanes(), library.wdeim_workspace_bytes()
 
         def run(job: HostArray, tile: int | None) -> None:
-            count, cores, stop = job["members"].item(), core_count(), np.zeros(1, np.int32)
-            share = lanes * -(-(tile or -(-count // (_SHARES_PER_CORE * cores))) // lanes)
-            job["stop"] = stop.ctypes.data
+            count, stop, taken = job["members"].item(), np.zeros(1, np.int32), np.zeros(1, np.int64)
+            job["stop"], threads = stop.ctypes.data, min(core_count(), -(-count // lanes))
 
-            def solve(first: int) -> None:
-                memory, last = np.empty(size, np.uint8), min(first + share, count)
-                library.wdeim_members(job.ctypes.data, first, last, memory.ctypes.data)
+            def work() -> None:
+                memory = np.empty(size, np.uint8)
+                library.wdeim_work(job.ctypes.data, taken.ctypes.data, memory.ctypes.data)
 
-            # Even one share gets a thread, so that this one can hear an interrupt.
-            with ThreadPoolExecutor(cores) as pool:
+            # Even one tile gets a thread, so that this one can hear an interrupt.
+            with ThreadPoolExecutor(threads) as pool:
                 try:
-                    shares = [pool.submit(solve, first) for first in range(0, count, share)]
-                    for future in _progress.track(shares):
-                        future.result()
+                    workers = [pool.submit(work) for _ in range(threads)]
+                    while wait(workers, timeout=0.1).not_done:
+                        _progress.show_share(max(int(taken[0]) - threads * lanes, 0), count)
+                    for worker in workers:
+                        worker.result()
                 finally:
                     stop[0] = 1
 

@@ -28,6 +28,8 @@ _VECTOR = {
     **{name: f"truth({text})" for name, text in _COMPARISONS.items()},
     "where": "pick({} != 0, {}, {})",
 }
+# Up to this size, a loop over rows is unrolled, and takes its inputs from the product's registers.
+_UNROLLED_OPERATIONS = 400
 _SIGNATURES = {
     "parameters": "at_parameters(Tile *m)",
     "times": "at_times(Tile *m, const double *t)",
@@ -94,7 +96,9 @@ class Printer:
         def given(x: Node) -> str:
             if x.operation == "input":
                 assert inputs is not None
-                return f"m->x[m->job->indices[{self._data.indices.add(inputs[x.index])} + p]]"
+                if (np.diff(places := inputs[x.index]) == 1).all():
+                    return f"m->x[{places[0]} + p]"
+                return f"m->x[m->job->indices[{self._data.indices.add(places)} + p]]"
             if x.reads == ROW:
                 at = self._data.numbers.add(evaluate(x, coefficients))
                 return f"splat(m->job->numbers[{at} + p])"
@@ -105,7 +109,9 @@ class Printer:
             return x.operation == "input" or x.reads == ROW or not x.reads & (ROW | STATE)
 
         targets = [(f"{target}[{first + i * count} + p] =", x) for i, x in enumerate(values)]
-        self._loops[function] += self._loop(f"EACH(p, {count})", targets, is_given, given, True)
+        is_short = count * len(needed(values, is_given)) <= _UNROLLED_OPERATIONS
+        head = f"{'UNROLL ' * is_short}EACH(p, {count})"
+        self._loops[function] += self._loop(head, targets, is_given, given, True)
 
     def text(self) -> str:
         for first, values, coefficients in self._forcings:

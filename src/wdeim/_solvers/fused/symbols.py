@@ -97,7 +97,7 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
     def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> HostArray:
         if dtype is not None and np.dtype(dtype).kind != "O":
             self.__float__()
-        return np.asarray(np.frompyfunc(self.alike, 1, 1)(self.entries), dtype=object)
+        return np.fromiter(map(self.alike, self.values()), object).reshape(self.shape)
 
     def __array_namespace__(self, *, api_version: str | None = None) -> Namespace:
         return np
@@ -173,9 +173,10 @@ def _cause(error: BaseException) -> str:
     for found in (error, error.__cause__):
         if isinstance(found, Untraceable):
             return str(found)
+    first_line = str(error).partition("\n")[0].rstrip(".")
     return (
-        f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Only NumPy's functions can be "
-        "traced, and not those of JAX, CuPy or PyTorch"
+        f"{type(error).__name__}: {first_line}. Only NumPy's functions can be traced, and not "
+        "those of JAX, CuPy or PyTorch"
     )
 
 

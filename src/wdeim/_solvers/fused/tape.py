@@ -132,13 +132,13 @@ def needed(results: Iterable[Value], is_given: Callable[[Node], bool]) -> list[N
     return sorted(found, key=lambda x: x.number)
 
 
-def evaluate(result: Node, coefficients: HostArray) -> HostArray:
-    """A node that reads nothing but the coefficients (C, P), at each row."""
+def evaluate(result: Node, variables: HostArray) -> HostArray:
+    """A node that reads one kind of variable, at each of P values of these, (n, P)."""
     known: dict[Value, Any] = {}
     for x in needed([result], lambda _: False):
         arguments = [known.get(y, y) for y in x.arguments]
-        if x.operation == "coefficient":
-            known[x] = coefficients[x.index]
+        if not arguments:
+            known[x] = variables[x.index]
         elif x.operation == "interp":
             known[x] = np.interp(arguments[0], *x.tape.tables[x.index])
         else:

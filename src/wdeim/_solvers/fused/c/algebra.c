@@ -8,8 +8,8 @@ INLINE void panel(vec *y, const vec *add, const real *a, const vec *x, int heigh
     vec sum[PANEL];
     UNROLL EACH(i, rows) sum[i] = add ? add[first + i] : splat(0);
     a += first;
-    for (const vec *end = x + columns; x < end; x++, a += height) {
-        UNROLL EACH(i, rows) sum[i] += a[i] * *x;
+    UNROLL_SOME EACH(j, columns) {
+        UNROLL EACH(i, rows) sum[i] += a[j * height + i] * x[j];
     }
     UNROLL EACH(i, rows) y[first + i] = sum[i];
 }

@@ -33,10 +33,12 @@ typedef struct {
 VISIBLE int wdeim_lanes(void) { return LANES; }
 VISIBLE long long wdeim_workspace_bytes(void) { return sizeof(Workspace) + sizeof(vec); }
 
-/* The members from `first`, a multiple of the lanes, up to `last`. */
-VISIBLE void wdeim_members(const Job *job, long long first, long long last, char *memory) {
+/* Solve tiles until none is left. The threads that call it share the count of members `taken`. */
+VISIBLE void wdeim_work(const Job *job, long long *taken, char *memory) {
     Workspace *own = (Workspace *)(memory + -(__UINTPTR_TYPE__)memory % sizeof(vec));
-    for (; first < last && !*job->stop; first += LANES) {
+    while (!*job->stop) {
+        const long long first = __atomic_fetch_add(taken, LANES, __ATOMIC_RELAXED);
+        if (first >= job->members) return;
         solve_tile(&own->tile, job, first, own->matrices);
     }
 }

@@ -14,7 +14,7 @@ typedef double real;
 #define PANEL 10
 #elif defined(__AVX512F__)
 #define VECTOR_BYTES 64
-#define PANEL 25
+#define PANEL 30
 #elif defined(__AVX2__)
 #define VECTOR_BYTES 32
 #define PANEL 13
@@ -29,10 +29,12 @@ typedef double real;
 #endif
 
 #ifdef __CUDACC__
-#define FUNCTION static __device__ inline
+/* Left to itself, NVRTC inlines everything, and takes minutes. */
+#define FUNCTION static __device__ __noinline__
 #define INLINE static __device__ __forceinline__
 #define TABLE static __device__ const
 #define UNROLL _Pragma("unroll")
+#define UNROLL_SOME _Pragma("unroll 4")
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
 #define NO_NUMBER __longlong_as_double(0x7ff8000000000000LL)
 /* The matrices of a block's threads are interleaved, so that their loads coalesce. */
@@ -45,17 +47,23 @@ typedef double real;
 #define SPACING 1
 #ifdef __GNUC__
 #define FUNCTION static __attribute__((unused))
-#define INLINE static inline __attribute__((always_inline, unused))
 #else
 #define FUNCTION static
-#define INLINE static inline
+#endif
+#ifdef __OPTIMIZE__
+#define INLINE FUNCTION inline __attribute__((always_inline))
+#else
+#define INLINE FUNCTION inline
 #endif
 #ifndef VECTOR_BYTES
 #define UNROLL
+#define UNROLL_SOME
 #elif defined(__clang__)
 #define UNROLL _Pragma("clang loop unroll(full)")
+#define UNROLL_SOME _Pragma("clang loop unroll_count(4)")
 #else
 #define UNROLL _Pragma("GCC unroll 32")
+#define UNROLL_SOME _Pragma("GCC unroll 4")
 #endif
 #endif
 

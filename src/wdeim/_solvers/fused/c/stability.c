@@ -22,12 +22,13 @@ typedef struct {
     long long total;
 } Stepper;
 
+#define FEWEST ((double)STABILITY_FEWEST_STEPS)
 #define WATCHED (S || !SEMI_IMPLICIT)
 
 FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
     const Suspicion none = {0, 0, m->job->times[0], 0, 0, 0, m->job->times[0], 0, 0, 0};
     s->total = (m->job->time_count - 1) * m->job->substeps;
-    s->harmless = HARMLESS * pow(fmax(s->total, STABILITY_FEWEST_STEPS), -HARMLESS_DECAY);
+    s->harmless = HARMLESS * pow(fmax((double)s->total, FEWEST), -HARMLESS_DECAY);
     s->size = 0;
     copy(s->strongest, a);
     EACH_LANE s->of[l] = none;
@@ -140,7 +141,7 @@ FUNCTION void end_steps(Tile *m, Stepper *s, mask ended) {
         int unstable = !LANE(ended) && own->violent && own->unfounded;
         if (LANE(ended) && own->exposure > 0) {
             const double steps = own->exposure / own->estimate;
-            const double lasting = own->shows ? fmax(steps, STABILITY_FEWEST_STEPS) / log(2.0)
+            const double lasting = own->shows ? fmax(steps, FEWEST) / log(2.0)
                                               : steps / log((double)STABILITY_PASSING_GROWTH);
             unstable = !(LANE(excess) * lasting <= 1 && LANE(growth) <= STABILITY_UNRESOLVED_GROWTH);
         }

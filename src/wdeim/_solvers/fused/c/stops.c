@@ -110,7 +110,7 @@ FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, const double *t, doubl
         EACH(j, N) sum += magnitude(m, i, j);
         rate = larger(rate, sum);
         /* Unequal weights keep the rows from cancelling. At rest a factor would not show. */
-        s->weights[i] = splat(pow(2.0, i / fmax(N - 1, 1)));
+        s->weights[i] = splat(pow(2.0, i / fmax(N - 1.0, 1.0)));
         s->state[i] = a[i] + (real)(cos((double)i) * ADAPTIVE_NUDGE) * pick(size > 0, size, splat(1));
     }
     find_stops(m, s, ALL_LANES, t, 1, until);

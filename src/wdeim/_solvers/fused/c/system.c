@@ -25,7 +25,7 @@ INLINE void set_time(Tile *m, double t) {
     set_times(m, each);
 }
 
-FUNCTION void gather(Tile *m, const vec *z) {
+INLINE void gather(Tile *m, const vec *z) {
     product(m->x, ORIGIN_COUNT ? m->origin : 0, NUMBERS(GATHER_AT), z, X, N);
 }
 

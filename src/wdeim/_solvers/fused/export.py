@@ -53,8 +53,7 @@ def export(
         "states": sizes["K"],
         "parameters": sizes["D"],
         "outputs": sizes["O"],
-        "statuses": "".join(f"\n    {name.upper()}_{x.name} = {x.value}," for x in Status)
-        + "\n   ",
+        "statuses": "".join(f"\n    {name.upper()}_{x.name} = {x.value}," for x in Status),
         "options": "".join(f"\n        {x}," for x in listed) + "\n    ",
         "has_rhs": int(has_rhs),
         "coarse": coarse_times,

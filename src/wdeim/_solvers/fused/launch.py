@@ -24,6 +24,8 @@ from .source import THREADS, job_type, source_of
 
 # The matrices of a member, as in tile.c; and a grid that fills any GPU.
 _MATRICES, _MOST_BLOCKS = 3, 4096
+# Steps times the entries that each works on.
+_BRIEF = 2e8
 
 
 class Kernel:
@@ -84,6 +86,11 @@ class Kernel:
         x = place(x if self.on_gpu else to_host(x), self._beside)
         return namespace(x).astype(x.reshape(-1), dtype or x.dtype, copy=True)
 
+    def _is_brief(self, job: HostArray) -> bool:
+        """Whether a tile ends too soon for an interrupt to matter, or for a thread to pay."""
+        steps = job["max_steps"] if job["rtol"] else job["substeps"] * job["time_count"]
+        return steps.item() * (self.program.numbers.size + self.program.sizes["N"] ** 3) < _BRIEF
+
     def _on_gpu(self, reference: Array) -> Callable[[HostArray, int | None], None]:
         launch = library_of(reference).cuda_kernel(self.source, "wdeim_kernel")
         numbers, entries = self._data["numbers"], THREADS * _MATRICES * self.program.sizes["N"] ** 2
@@ -110,7 +117,9 @@ class Kernel:
                 memory = np.empty(size, np.uint8)
                 library.wdeim_work(job.ctypes.data, taken.ctypes.data, memory.ctypes.data)
 
-            # Even one tile gets a thread, so that this one can hear an interrupt.
+            if count <= lanes and self._is_brief(job):
+                return work()
+            # The work is left to other threads, so that this one can hear an interrupt.
             with ThreadPoolExecutor(threads) as pool:
                 try:
                     workers = [pool.submit(work) for _ in range(threads)]

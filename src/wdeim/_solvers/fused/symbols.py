@@ -17,13 +17,17 @@ from .tape import Node, Tape, Untraceable, Value, where
 from .ufuncs import ON_TRUTHS, PREDICATES, UFUNCS
 
 # NumPy's own code for these only moves entries; and for the second kind, adds and multiplies them.
-_MOVING = """append array_split atleast_1d atleast_2d broadcast_arrays broadcast_to column_stack
-    concatenate copy delete diag diagonal expand_dims flip hstack matrix_transpose moveaxis ndim pad
-    ravel real repeat reshape roll shape size split squeeze stack swapaxes take tile transpose
-    unstack vstack"""
-_ARITHMETIC = "cross cumprod cumsum diff dot einsum inner mean outer prod sum tensordot trace"
-_METHODS = """all any astype clip copy cumsum dot max mean min prod ravel round squeeze sum swapaxes
-    take trace"""
+_MOVING, _ARITHMETIC, _METHODS = map(
+    str.split,
+    (
+        """append array_split atleast_1d atleast_2d broadcast_arrays broadcast_to column_stack
+        concatenate copy delete diag diagonal expand_dims flip hstack matrix_transpose moveaxis ndim
+        pad ravel real repeat reshape roll shape size split squeeze stack swapaxes take tile
+        transpose unstack vstack""",
+        "cross cumprod cumsum diff dot einsum inner mean outer prod sum tensordot trace",
+        "all any astype clip cumsum dot max mean min prod ravel round squeeze sum swapaxes take",
+    ),
+)
 
 
 class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
@@ -62,12 +66,15 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
     def transpose(self, *axes: Any) -> Symbols:
         return self.alike(self.entries.transpose(*axes))
 
+    def copy(self) -> Symbols:
+        return self.alike(self.entries.copy())
+
     def flatten(self) -> Symbols:
         return self.alike(self.entries.flatten())
 
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a function to an array of objects by calling the method of that name.
-        if name in _METHODS.split() or (name in UFUNCS and not self.ndim):
+        if name in _METHODS or (name in UFUNCS and not self.ndim):
             return functools.partial(getattr(np, name), self)
         raise AttributeError(f"traced arrays have no attribute {name!r}")
 
@@ -131,14 +138,14 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
         name = function.__name__
         if name in _REWRITTEN:
             return _REWRITTEN[name](self, *arguments, **options)
-        if name not in f"{_MOVING} {_ARITHMETIC}".split():
+        if name not in _MOVING and name not in _ARITHMETIC:
             raise _unknown(name)
         result: Any = function(*map(_unwrapped, arguments), **options)
         if name in ("ndim", "shape", "size"):
             return result
         if name == "broadcast_arrays":
             return [*map(self.alike, result, map(_is_truth, arguments))]
-        is_truth = name in _MOVING.split() and _is_truth(arguments[0]) and name != "append"
+        is_truth = name in _MOVING and _is_truth(arguments[0]) and name != "append"
         if isinstance(result, list | tuple):
             return [self.alike(x, is_truth) for x in result]
         return self.alike(result, is_truth)

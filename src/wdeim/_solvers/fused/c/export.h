@@ -18,7 +18,9 @@ extern "C" {
 
 typedef $real ${name}_real;
 
-enum { $statuses ${NAME}_BAD_TIMES = -1 };
+enum {$statuses
+    ${NAME}_BAD_TIMES = -1
+};
 
 /* Integrate from the state `start` at times[0] over `count` increasing times. A steady solve takes
  * one time, and `start` is its guess. `states` and `outputs` get a row for each time; either may be

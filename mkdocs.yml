@@ -28,6 +28,7 @@ nav:
       - Models: models.md
       - Recipes: recipes.md
       - Solving: solving.md
+      - Compiled models: compiled.md
       - Nonlinear terms: nonlinear-terms.md
       - Finite elements and shocks: hyper-reduction.md
       - Measurements and error analysis: measurements.md

@@ -1,6 +1,7 @@
 """The fused kernels give what the array solvers give."""
 
 import _thread
+import copy
 import threading
 
 import numpy as np
@@ -175,7 +176,7 @@ def test_a_variable_that_changes_and_operators_that_are_replaced():
     fast = scalar_model(lambda x, mu: -rate * x).compile()
     for rate in (1.0, 2.0):
         assert fast.solve([1.0], [0, 1], substeps=50).states[0, 1] == pytest.approx(np.exp(-rate))
-    run = fast.replace(lift=[[2.0]]).solve([1.0], [0, 1], substeps=99)
+    run = copy.deepcopy(fast).replace(lift=[[2.0]]).solve([1.0], [0, 1], substeps=99)
     assert run.states[0, 1] == pytest.approx(np.exp(-4))
 
 

@@ -45,6 +45,10 @@ class Kernels:
     def __init__(self) -> None:
         self._built: dict[object, Kernel] = {}
 
+    def __reduce__(self) -> tuple[type[Kernels], tuple[()]]:
+        """A copy, or a pickle for another process, finds them again in the cache."""
+        return Kernels, ()
+
     @np.errstate(all="ignore")
     def run(self, plan: Plan, shared: Shared, columns: Columns) -> Results:
         model, (a0, mu, _) = shared.model, columns

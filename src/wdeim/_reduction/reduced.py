@@ -160,7 +160,8 @@ class ReducedModel(ReducedSystem, Movable):
             newton_iterations: Allow this many iterations with a kept Jacobian, then as many with
                 new ones, and flag members that have not converged by then. On CuPy all of them are
                 taken, which avoids waiting for the device. By default Newton takes up to 100.
-            tile: Members per tile; by default chosen for the cache or the GPU.
+            tile: Members per tile; by default chosen for the cache or the GPU. A compiled model
+                on a CPU has no use for it.
             devices: JAX devices to share the batch; by default those that params is sharded over.
 
         Examples:

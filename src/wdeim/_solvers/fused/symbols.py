@@ -113,7 +113,7 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
         self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any
     ) -> Symbols:
         name, entries = ufunc.__name__, map(_entries, inputs)
-        if all(map(_is_truth, inputs)):
+        if method == "__call__" and all(map(_is_truth, inputs)):
             name = ON_TRUTHS.get(name, name)
         if name == "matmul" and not options:
             function: Any = ufunc

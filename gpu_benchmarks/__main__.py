@@ -8,7 +8,7 @@ from pymor.core.logger import set_log_levels
 from wdeim._backend.libraries import BACKENDS
 from wdeim._cli.inputs import start_backend
 
-from . import elements, fused, large, offline, online, registers, report, stiff, syncs
+from . import elements, files, fused, large, offline, online, registers, report, stiff, syncs
 from .harness import Bench
 
 CASES = {
@@ -26,6 +26,7 @@ CASES = {
         *(stiff.stiff, stiff.fixed_steps, stiff.rhs, stiff.million),
         *(fused.kernels, fused.single, fused.compilation),
         elements.ecsw,
+        *(files.reading, files.series),
         *(large.streaming, large.out_of_core, large.shuffled),
     )
 }

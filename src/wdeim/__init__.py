@@ -6,6 +6,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _early_interrupt as _early_interrupt
 from ._files.archive import load, save
 from ._files.reader import read_matrix
 from ._interpolation.assimilation import geim, pbdw

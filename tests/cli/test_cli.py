@@ -10,7 +10,6 @@ from saved_objects import VERSION_1
 from writers import write_hdf5, write_v73
 
 import wdeim
-from wdeim._cli.main import main
 
 
 @pytest.fixture
@@ -21,20 +20,6 @@ def data(tmp_path, monkeypatch, rng):
     np.savetxt("rows.txt", snapshots.T)
     scipy.io.mmwrite("mass.mtx", mass)
     return snapshots, mass
-
-
-@pytest.fixture
-def run(capsys):
-    def call(line, status=0):
-        try:
-            found = main(line.split())
-        except SystemExit as stop:
-            found = stop.code
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return out, err
-
-    return call
 
 
 @pytest.mark.parametrize("backend", ["numpy", "jax"])

@@ -39,7 +39,7 @@ def test_the_files_of_each_version_keep_opening(path):
 
 def test_the_format_covers_every_field():
     for cls, names in TYPES.values():
-        assert sorted(names.split()) == sorted(cls._dynamic + cls._static)
+        assert set(names.split()) == set(cls._dynamic + cls._static) - {"_compiled"}
 
 
 def test_files_do_not_depend_on_the_backend(on, rng, tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from kernels import KINDS, assert_kernel_agrees, generated, members
 from models import scalar_model
+from variants import slow
 
 import wdeim
 from wdeim._solvers.fused import compiler
@@ -29,7 +30,9 @@ def decay():
     return scalar_model(lambda x, mu: -x).compile().solve([1.0], [0, 1], substeps=20)
 
 
-@pytest.mark.parametrize("flags", ["-DONE_LANE", "-mno-avx", "-mno-avx512f", "-UGLIBC_VECTORS"])
+@pytest.mark.parametrize(
+    "flags", ["-mno-avx", "-mno-avx512f", *slow("-DONE_LANE", "-UGLIBC_VECTORS")]
+)
 def test_each_width_of_vector(flags, monkeypatch):
     if flags.startswith("-m") and platform.machine() != "x86_64":
         pytest.skip("not an x86 processor")

@@ -28,7 +28,7 @@ LAYERS = [
     {"_kernels"},
     {"_checks"},
     {"_backend"},
-    {"_atomic", "_progress", "_version"},
+    {"_atomic", "_early_interrupt", "_progress", "_version"},
 ]
 CODE = ast.Import | ast.ImportFrom | ast.Attribute
 PUBLIC = """
@@ -92,9 +92,13 @@ def test_no_package_reads_the_private_attributes_of_another():
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
                 own[package].add(node.attr)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                reads += [(package, node.attr)] * (ast.unparse(node.value) not in ("self", "sys"))
+                reads += [(package, node.attr)] * (
+                    ast.unparse(node.value) not in ("self", "sys", "os")
+                )
     # Records and named tuples use the underscore only to stay clear of their fields.
-    assert {(p, name) for p, name in reads if name not in {*own[p], "_replace", "_make"}} == set()
+    assert {
+        (p, name) for p, name in reads if name not in {*own[p], "_replace", "_make", "_asdict"}
+    } == set()
 
 
 def test_only_public_jax_modules_are_used():

@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pytest
 import scipy.sparse
 import zarr
 
@@ -33,3 +34,18 @@ def write_hdf5(path, x):
 
 def write_zarr(path, x):
     zarr.open_group(path).create_array("run/u", shape=x.shape, dtype=x.dtype)[...] = x
+
+
+def write_netcdf(path, x, dimensions, dtype, kind="NETCDF4", **attributes):
+    """The result is what netCDF4 reads back, with NaN for a mask."""
+    netCDF4 = pytest.importorskip("netCDF4")
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        for name, size in zip(dimensions, x.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable(dimensions[0], "f8", dimensions[:1])[:] = np.arange(len(x))
+        variable = file.createVariable(
+            "u", dtype, dimensions, fill_value=attributes.pop("_FillValue", None)
+        )
+        variable.setncatts(attributes)
+        variable[:] = x
+        return np.ma.filled(variable[:].astype(float), np.nan)

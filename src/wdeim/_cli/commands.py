@@ -14,7 +14,9 @@ from .._atomic import replacing
 from .._backend.arrays import describe_backend
 from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES, run_example
-from .._files.archive import load, read_header
+from .._files.archive import load, load_layout, read_header
+from .._files.layout import Layout, Mesh
+from .._files.meshes import numbered, write_fields, write_series
 from .._files.reader import blamed_on
 from .._files.schema import nodes_of
 from .._files.variables import zipped_variable
@@ -22,21 +24,34 @@ from .._interpolation.interpolant import Interpolant, functionals_of
 from .._pod.basis import Basis
 from .._version import __version__
 from .describe import describe
-from .inputs import guard_outputs, loaded, read, show, start_backend, transpose_hint
+from .inputs import loaded, read, show, start_backend, transpose_hint
+from .outputs import MESH_ENDINGS, Kind, guard_outputs
 
 _DELIMITERS = {".csv": ",", ".txt": " "}
 
 
 def apply(arguments: argparse.Namespace) -> None:
-    guard_outputs([arguments.output], [arguments.model, *arguments.samples])
     ending = Path(arguments.output).suffix.lower()
-    if ending not in (".npy", ".mat", *_DELIMITERS):
+    if ending not in (".npy", ".mat", *_DELIMITERS, *MESH_ENDINGS):
         raise ValueError(
-            f"cannot tell a format from {arguments.output}; end it in .npy, .mat, .csv or .txt"
+            f"cannot tell a format from {arguments.output}; end it in .npy, .mat, .csv, .txt, .vtu "
+            "or .xdmf"
         )
-    interpolant = _load(arguments.model, Interpolant)
-    samples = loaded(read(arguments.samples, arguments, transpose=arguments.transpose), arguments)
+    kind: Kind = "mesh" if ending in MESH_ENDINGS else "MAT file" if ending == ".mat" else "array"
+    guard_outputs(
+        [(arguments.output, kind)], [arguments.model, *arguments.samples], arguments.force
+    )
+    interpolant, layout = _load(arguments.model, Interpolant), load_layout(arguments.model)
+    mesh = _mesh(layout, arguments.model) if kind == "mesh" else None
+    samples, own_layout = read(arguments.samples, arguments, layout)
+    samples = loaded(samples, arguments)
     needed, size = interpolant.support.size, interpolant.basis.modes.shape[0]
+    is_one_grid = samples.shape[1] == 1 and own_layout.time_axis == len(layout.grid) == 2
+    if is_one_grid and layout.grid[0] == needed and arguments.time_axis is None:
+        raise ValueError(
+            f"an array of shape {layout.grid} can be one whole grid, or the samples of "
+            "several fields; pass --time-axis none or --time-axis 1"
+        )
     if samples.shape[0] not in (needed, size):
         hint = transpose_hint(arguments, samples.shape[1] in (needed, size), "see 'wdeim info'")
         raise ValueError(
@@ -48,15 +63,24 @@ def apply(arguments: argparse.Namespace) -> None:
         if samples.shape[0] == needed
         else interpolant.project(samples)
     )
-    with replacing(arguments.output) as stream:
-        if ending == ".npy":
-            np.save(stream, fields)
-        elif ending == ".mat":
-            scipy.io.savemat(stream, {"fields": fields})
-        else:
-            entry = "%.17g%+.17gj" if np.iscomplexobj(fields) else "%.17g"
-            np.savetxt(stream, fields, fmt=_DELIMITERS[ending].join([entry] * fields.shape[1]))
+    if mesh is not None:
+        write_series(arguments.output, mesh, fields, own_layout.times)
+    else:
+        with replacing(arguments.output) as stream:
+            if ending == ".npy":
+                np.save(stream, layout.shaped(fields))
+            elif ending == ".mat":
+                scipy.io.savemat(stream, {"fields": layout.shaped(fields)})
+            else:
+                entry = "%.17g%+.17gj" if np.iscomplexobj(fields) else "%.17g"
+                np.savetxt(stream, fields, fmt=_DELIMITERS[ending].join([entry] * fields.shape[1]))
     show({"written": arguments.output, "shape": fields.shape}, as_json=False)
+
+
+def _mesh(layout: Layout, model: str) -> Mesh:
+    if layout.mesh is None:
+        raise ValueError(f"{model} has no mesh; fit it to VTU, PVD or XDMF files, or write .mat")
+    return layout.mesh
 
 
 def info(arguments: argparse.Namespace) -> None:
@@ -71,7 +95,7 @@ def info(arguments: argparse.Namespace) -> None:
     else:
         header = read_header(arguments.file)
         facts = {"type": header["object"]["type"], "format_version": header["version"]}
-        facts["written_by"] = header["written_by"]
+        facts["written_by"] = header.get("written_by")
         names = list(dict.fromkeys(x["name"] for x in nodes_of(header["object"], "callable")))
         if names:
             facts["needs_callables"] = names
@@ -90,11 +114,19 @@ def _outline(path: str, header: dict[str, Any]) -> dict[str, Any]:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    guard_outputs([arguments.output], [arguments.model])
+    kind: Kind = "mesh" if arguments.output.lower().endswith(MESH_ENDINGS) else "MAT file"
+    guard_outputs([(arguments.output, kind)], [arguments.model], arguments.force)
     obj = _load(arguments.model, Basis, Interpolant)
     basis = getattr(obj, "basis", obj)
     mean = np.zeros(basis.modes.shape[0]) if basis.mean is None else basis.mean
     mean = mean if basis.absent is None else np.where(basis.absent, np.nan, mean)
+    if kind == "mesh":
+        fields = numbered("mode", basis.modes) | {"offset": mean}
+        if isinstance(obj, Interpolant):
+            fields["points"] = np.zeros(len(mean))
+            fields["points"][obj.indices] = np.arange(1, obj.indices.size + 1)
+        write_fields(arguments.output, _mesh(load_layout(arguments.model), arguments.model), fields)
+        return show({"written": arguments.output, "fields": list(fields)}, as_json=False)
     arrays = {"modes": basis.modes, "offset": mean, "singular_values": basis.singular_values}
     if isinstance(obj, Interpolant):
         arrays |= {

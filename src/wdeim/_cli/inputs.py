@@ -1,22 +1,22 @@
-"""What the commands share: reading with the user's options, guarding outputs, and printing."""
+"""What the commands share: reading with the user's options, and printing."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._atomic import require_writable
 from .._backend.arrays import describe_backend
 from .._backend.libraries.standard import optional_import
-from .._checks import as_number
-from .._files.reader import read_matrix, split_source
-from .._files.variables import require_within
+from .._checks import as_number, warn
+from .._files import reader
+from .._files.layout import Layout
+from .._files.names import in_natural_order, pattern_of
+from .._files.variables import TextOptions, require_within
 from .._progress import announce
 
 
@@ -24,17 +24,32 @@ def max_bytes(arguments: argparse.Namespace) -> int:
     return int(as_number(arguments.max_gib, "--max-gib", 0) * 2**30)
 
 
-def read(sources: Any, arguments: argparse.Namespace, **options: Any) -> Any:
+def read(
+    sources: Any, arguments: argparse.Namespace, expected: Layout, lazy: bool = False
+) -> tuple[Any, Layout]:
+    """Snapshots, or samples of them."""
+    is_series = len(set(map(pattern_of, sources))) == 1 and len(set(sources)) == len(sources)
+    if is_series and sources == sorted(sources) != in_natural_order(sources):
+        warn("the files are in the shell's order, with 10 before 2; quote the pattern to mend that")
+    options = _options(arguments, expected)._replace(lazy=lazy, transpose=arguments.transpose)
+    text = options.text._replace(columns=arguments.columns)
+    return reader.read(sources, options._replace(time_axis=arguments.time_axis, text=text))
+
+
+def read_weight(source: str, arguments: argparse.Namespace, expected: Layout) -> Any:
+    return reader.read(source, _options(arguments, expected))[0]
+
+
+def _options(arguments: argparse.Namespace, expected: Layout) -> reader.Options:
     announce("reading")
-    return read_matrix(
-        sources,
-        max_bytes=max_bytes(arguments),
-        delimiter="\t" if arguments.delimiter == r"\t" else arguments.delimiter,
-        decimal=arguments.decimal,
-        skip_rows=arguments.skip_rows,
-        index_column=arguments.index_column,
-        **options,
+    text = TextOptions(
+        "\t" if arguments.delimiter == r"\t" else arguments.delimiter,
+        arguments.decimal,
+        arguments.skip_rows,
+        arguments.index_column,
+        triplets=arguments.triplets,
     )
+    return reader.Options(max_bytes=max_bytes(arguments), text=text, expected=expected)
 
 
 def loaded(matrix: Any, arguments: argparse.Namespace) -> Any:
@@ -47,21 +62,6 @@ def loaded(matrix: Any, arguments: argparse.Namespace) -> Any:
 def transpose_hint(arguments: argparse.Namespace, transpose_fits: bool, otherwise: str) -> str:
     change = "drop" if arguments.transpose else "add"
     return f"only the transpose fits, so {change} --transpose" if transpose_fits else otherwise
-
-
-def guard_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
-    """Fail before the work is done, and never write over an input."""
-    taken = [split_source(source)[0].resolve() for source in inputs if source]
-    for output in filter(None, outputs):
-        target = require_writable(output)
-        if any(
-            target == path or (target.exists() and path.exists() and target.samefile(path))
-            for path in taken
-        ):
-            raise ValueError(
-                f"{output} is an input or another output of this command; choose another name"
-            )
-        taken.append(target)
 
 
 def start_backend(backend: str) -> None:
@@ -87,6 +87,8 @@ def _brief(key: str, value: Any) -> str:
         return f"{value[0]} rows (space) x {value[1]} columns"
     if key == "singular_values":
         return f"{value[0]:.6g} down to {value[-1]:.6g}"
+    if key == "coordinates":
+        value = [f"({', '.join(f'{x:.6g}' for x in place)})" for place in value]
     if isinstance(value, list):
         return " ".join(map(str, value[:200])) + " ... (all with --json)" * (len(value) > 200)
     return f"{value:.4g}" if isinstance(value, float) else str(value)

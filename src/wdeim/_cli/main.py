@@ -5,13 +5,17 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
+import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from .._backend.libraries import BACKENDS
 from .._examples.catalog import EXAMPLES
+from .._files.reader import TRIPLETS
 from .._files.variables import MAX_BYTES
 from .._interpolation.deim import DEIM_SELECTORS, VARIANTS
 from .._progress import progress
@@ -26,21 +30,22 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         # A console without Greek letters must not turn a result into a crash.
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
         with (
+            _unwinding_on_signals(),
             warnings.catch_warnings(),
             progress() if sys.stderr.isatty() else contextlib.nullcontext(),
         ):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            arguments = _parser().parse_args(argv)
             arguments.run(arguments)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         _report("error", "interrupted")
-        return 130
+        return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -53,6 +58,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", error)
         return 1
     return 0
+
+
+@contextlib.contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """An exception, unlike the default end by SIGTERM, removes the temporary files on its way."""
+
+    def stop(number: int, frame: object) -> NoReturn:
+        raise KeyboardInterrupt(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [x for x in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(x) != signal.SIG_IGN]
+    before = {number: signal.signal(number, stop) for number in numbers if is_main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _report(kind: str, message: object) -> None:
@@ -75,10 +97,17 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command(fit, "fit a basis and an interpolant to snapshots")
     sub.add_argument(
-        "snapshots", nargs="+", metavar="SNAPSHOTS", help="FILE or FILE:NAME; several are joined"
+        "snapshots",
+        nargs="+",
+        metavar="SNAPSHOTS",
+        help="FILE or FILE:NAME, or a quoted pattern; several are joined",
     )
-    sub.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
-    sub.add_argument("--weight", metavar="FILE", help="W, or its diagonal as one row or column")
+    _add_output(sub, "MODEL", "the file to write")
+    sub.add_argument(
+        "--weight",
+        metavar="FILE",
+        help="W, or its diagonal; or 'mesh' for that of the snapshots' mesh",
+    )
     size = sub.add_mutually_exclusive_group()
     size.add_argument(
         "--rank", type=int, metavar="R", help="modes to keep (default: the numerical rank)"
@@ -113,9 +142,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SAMPLES",
         help="rows in the order of the support (see 'wdeim info'), or whole fields",
     )
-    sub.add_argument(
-        "-o", "--output", required=True, metavar="FIELDS", help=".npy, .mat, .csv or .txt"
-    )
+    _add_output(sub, "FIELDS", ".npy, .mat, .csv or .txt; for a mesh also .vtu or .xdmf")
     _add_reading(sub)
 
     sub = command(commands.info, "describe a saved file or, without one, the backends found")
@@ -125,10 +152,10 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     sub = command(
-        commands.export, "write a basis or an interpolant for MATLAB, with 1-based indices"
+        commands.export, "write a basis or an interpolant for MATLAB (1-based indices) or ParaView"
     )
     sub.add_argument("model", metavar="MODEL")
-    sub.add_argument("-o", "--output", required=True, metavar="FILE.mat")
+    _add_output(sub, "FILE", ".mat; for a mesh also .vtu or .xdmf")
 
     listing = "\n".join(f"  {name:<11}{example.summary}" for name, example in EXAMPLES.items())
     sub = command(
@@ -143,6 +170,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_backend(sub, default=None)
     return parser
+
+
+def _add_output(parser: argparse.ArgumentParser, name: str, summary: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar=name, help=summary)
+    parser.add_argument("--force", action="store_true", help="replace a file that is not wdeim's")
+
+
+def _number_or_name(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def _columns(text: str) -> list[int | str | slice]:
+    def one(item: str) -> int | str | slice:
+        if ends := re.fullmatch(r"(-?\d+)?:(-?\d+)?", item):
+            return slice(*(x and int(x) for x in ends.groups()))
+        return _number_or_name(item)
+
+    return [one(item.strip()) for item in text.split(",")]
 
 
 def _add_backend(parser: argparse.ArgumentParser, default: str | None = "numpy") -> None:
@@ -162,6 +207,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--transpose", action="store_true", help="the files have one snapshot per row"
     )
     group.add_argument(
+        "--time-axis",
+        type=_number_or_name,
+        metavar="AXIS",
+        help="the axis that counts snapshots, from 0 or by name; 'none' for one grid in each file",
+    )
+    group.add_argument(
         "--max-gib",
         type=float,
         default=MAX_BYTES / 2**30,
@@ -179,4 +230,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--index-column",
         action=argparse.BooleanOptionalAction,
         help="whether the first column of text is an index",
+    )
+    group.add_argument(
+        "--columns",
+        type=_columns,
+        metavar="LIST",
+        help="those of text that are snapshots: names, numbers from 0, or ranges such as 2:",
+    )
+    group.add_argument(
+        "--triplets", choices=TRIPLETS, help="whether rows 'i j value' of text are a sparse matrix"
     )

@@ -31,8 +31,9 @@ from .._surrogate.surrogate import Surrogate
 from .._version import __version__
 from .._weights.operators import OnHost
 from .._weights.weight import Weight
+from .layout import Layout
 from .reader import blamed_on
-from .schema import TYPES, decode, encode, migrate, nodes_of
+from .schema import TYPES, decode, encode, migrate, nodes_of, require_keys
 from .variables import zipped_variable
 
 FORMAT_VERSION = 2
@@ -73,9 +74,16 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
             f"cannot save a {type(obj).__name__}; call save(path, obj) with one of "
             + ", ".join(kind.__name__ for kind in get_args(Saved))
         )
+    write(path, obj, Layout())
+
+
+def write(path: str | os.PathLike[str], obj: Saved, layout: Layout) -> None:
     arrays: dict[str, HostArray] = {}
     header = {"version": FORMAT_VERSION, "written_by": f"wdeim {__version__}"}
-    text = json.dumps(header | {"object": encode(obj, "", arrays)}, indent=1)
+    header["object"] = encode(obj, "", arrays)
+    if layout.grid or layout.coordinates is not None:
+        header["layout"] = encode(layout.to_saved(), "layout", arrays)
+    text = json.dumps(header, indent=1)
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         # ZipInfo has a fixed date, so that equal objects give equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
@@ -121,19 +129,35 @@ def load(
     if unused:
         raise ValueError(f"{path} has no use for callables {unused}; it takes {needed or 'none'}")
     functions = {name: _prepared(name, offered[name], tree) for name in needed}
-    with blamed_on(path), zipfile.ZipFile(path) as archive:
-        obj = decode(
-            tree, lambda name: zipped_variable(archive, f"{name}.npy")[0].load(), functions
-        )
+    obj = _decoded(path, tree, functions)
     terms = [offered[name] for name in needed if name.startswith("nonlinear")]
     return beside_terms(obj, terms) if terms else obj
 
 
+def load_layout(path: str | os.PathLike[str]) -> Layout:
+    """That of the snapshots which `wdeim fit` read."""
+    tree = read_header(path).get("layout")
+    saved = tree and _decoded(path, tree, {})
+    with blamed_on(path):
+        return Layout.from_saved(saved) if saved else Layout()
+
+
+def is_archive(path: str | os.PathLike[str]) -> bool:
+    """Whether wdeim wrote the file, or began to."""
+    with open(path, "rb") as stream:
+        return stream.read(30 + len(_HEADER)).endswith(_HEADER.encode())
+
+
+def _decoded(path: str | os.PathLike[str], tree: Any, functions: dict[str, Any]) -> Any:
+    with blamed_on(path), zipfile.ZipFile(path) as archive:
+        return decode(
+            tree, lambda name: zipped_variable(archive, f"{name}.npy")[0].load(), functions
+        )
+
+
 def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
     with blamed_on(path):
-        with open(path, "rb") as stream:
-            start = stream.read(30 + len(_HEADER))
-        if not zipfile.is_zipfile(path) and start.endswith(_HEADER.encode()):
+        if is_archive(path) and not zipfile.is_zipfile(path):
             raise ValueError("it is truncated; copy or save it again")
         if not zipfile.is_zipfile(path):
             raise _foreign()
@@ -150,6 +174,7 @@ def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
         if header["object"]["type"] not in TYPES:
             raise _foreign()
         migrate(header["object"], header["version"])
+        require_keys(header["object"])
     return header
 
 

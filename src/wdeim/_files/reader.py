@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import contextlib
-import gzip
 import math
 import os
-import zipfile
+import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._backend.libraries.standard import optional_import
-from .._checks import as_count, require_choice
-from . import formats
-from .hdf5 import hdf5_variables
+from .._checks import as_count, require_choice, warn
+from .formats import variables_in
+from .joining import Joined
+from .layout import Layout
+from .names import Source, expand, pick
 from .stored import StoredMatrix
-from .text import TextOptions, decode, parse_table
-from .variables import MAX_BYTES, Variable, require_within
+from .variables import MAX_BYTES, Request, TextOptions, Variable, require_within
 
-Source = str | os.PathLike[str]
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+TRIPLETS = ("general", "symmetric", "no")
+# Of more files than this, none stays open.
+_MOST_OPEN_FILES = 64
+_TIME = re.compile(r"t|(?i:(.*_)?times?(_.*)?)")
+_SPACE = re.compile(r"(?i)[xyz]|n[xyz]|lat(itude)?|lon(gitude)?|depth|lev(el)?|height")
+
+
+class Options(NamedTuple):
+    transpose: bool = False
+    lazy: bool = False
+    max_bytes: int = MAX_BYTES
+    time_axis: int | str | None = None
+    text: TextOptions = TextOptions()
+    # That of other data. An array that fits its grid is read alike.
+    expected: Layout = Layout()
 
 
 def read_matrix(
@@ -36,26 +47,39 @@ def read_matrix(
     decimal: Literal[".", ","] | None = None,
     skip_rows: int | None = None,
     index_column: bool | None = None,
+    columns: Sequence[int | str | slice] | int | str | slice | None = None,
+    triplets: Literal["general", "symmetric", "no"] | None = None,
+    time_axis: int | str | None = None,
 ) -> Any:
-    """Read a matrix from .npy, .npz, .mat, HDF5, Zarr, Matrix Market or delimited text.
+    """Read snapshots or a weight from the files of NumPy, MATLAB, a solver or a spreadsheet.
 
-    The format is told from the content. Text that can be read in two ways raises a ValueError that
-    names the cause and the option that settles it.
+    The formats are .npy, .npz, .mat, HDF5, NetCDF, Zarr, Matrix Market, PETSc, delimited text,
+    xlsx, VTU, PVD, XDMF and OpenFOAM. They are told from the content. What can be read in two ways
+    raises a ValueError that names the cause and the option that settles it.
 
     Args:
-        source: A path, or "path:name" to pick a variable. The name can be left out if the file has
-            one plausible matrix. A list of sources is joined column after column.
+        source: A path, or "path:name" to pick a variable, a field, a sheet or a group of steps. The
+            name can be left out if the file has one plausible matrix. Both may be patterns, whose
+            matches come in natural order. A list of sources is joined column after column.
         transpose: Transpose each file, before joining.
-        lazy: Leave dense .npy, HDF5, v7.3 and Zarr data in the file, for `pod` to read in blocks.
+        lazy: Leave dense .npy, HDF5, NetCDF, v7.3 and Zarr matrices in the file, for `pod` to read
+            in blocks. Grids and series that pass `max_bytes` are copied to a temporary file.
         max_bytes: Refuse, before allocating, to load more than this. The default is 8 GiB.
         delimiter: For text; " " stands for any white space.
         decimal: For text: "." or ",".
         skip_rows: For text: lines to drop from the top.
         index_column: For text: whether the first column is to be dropped.
+        columns: For text: those to keep, by name, by number from 0, or as slices. By default all
+            but those that the header names as coordinates, time or node numbers.
+        triplets: For text: whether rows `i j value` are a sparse matrix, "general" or with one
+            triangle of a "symmetric" one; or "no".
+        time_axis: The axis that counts the snapshots, by number or name; or "none" if each array is
+            one snapshot. The other axes become the rows, in C order. With more than two axes it is
+            by default the dimension named time.
 
     Returns:
         An (m, n) NumPy array, a SciPy CSR array, or with `lazy` a sliceable view. A stored vector
-        comes back as one column.
+        comes back as one column. Missing values are NaN.
 
     Examples:
         >>> _ = pathlib.Path("data.csv").write_text("a;b\\n1,5;2\\n-3;4,25\\n")
@@ -63,44 +87,200 @@ def read_matrix(
         array([[ 1.5 ,  2.  ],
                [-3.  ,  4.25]])
     """
+    chosen = [columns] if isinstance(columns, int | str | slice) else columns
+    text = TextOptions(delimiter, decimal, skip_rows, index_column, chosen, triplets)
+    return read(source, Options(transpose, lazy, max_bytes, time_axis, text))[0]
+
+
+def read(source: Source | Sequence[Source], options: Options) -> tuple[Any, Layout]:
+    """The matrix, and the layout of its first part."""
+    _check(options)
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
-    if not sources:
+    places = [place for item in sources for place in expand(item)]
+    if not places:
         raise ValueError("source is an empty list; name at least one file")
+    reading = _Reading(options, len(places))
+    for path, name in places:
+        with blamed_on(path), contextlib.ExitStack() as files:
+            reading.add(
+                Request(
+                    path,
+                    name,
+                    len(places) > 1,
+                    reading.joined.room,
+                    options.text,
+                    files,
+                    reading.say,
+                )
+            )
+    for note, first in reading.notes.items():
+        warn(f"{first}: {note}")
+    return reading.joined.matrix(), reading.layout or Layout()
+
+
+def _check(options: Options) -> None:
+    delimiter, decimal, skip_rows, _, _, triplets = options.text
     if decimal is not None:
         require_choice(decimal, "decimal", (".", ","))
+    if triplets is not None:
+        require_choice(triplets, "triplets", TRIPLETS)
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
-    skip_rows = None if skip_rows is None else as_count(skip_rows, "skip_rows", least=0)
-    options = TextOptions(delimiter, decimal, skip_rows, index_column)
-    parts: list[Any] = []
-    for item in sources:
-        loaded = sum(part.nbytes for part in parts if type(part) is np.ndarray)
-        parts.append(_read_one(item, transpose, lazy, max_bytes - loaded, options))
-        if parts[-1].shape[0] != parts[0].shape[0]:
-            hint = "as the transposes do (--transpose)" * (parts[-1].shape[1] == parts[0].shape[1])
+    if skip_rows is not None:
+        as_count(skip_rows, "skip_rows", least=0)
+    if not isinstance(options.time_axis, int | np.integer | str | None):
+        raise TypeError(f"time_axis must be a number, a name or 'none', got {options.time_axis!r}")
+    if options.transpose and options.time_axis is not None:
+        raise ValueError("time_axis already says where the snapshots are; drop transpose")
+
+
+class _Reading:
+    def __init__(self, options: Options, files: int) -> None:
+        self._options, self._files = options, files
+        self.joined, self.notes = Joined(options.max_bytes, options.lazy), dict[str, Source]()
+        self.layout: Layout | None = None
+        self._paths: list[Source] = []
+
+    def say(self, note: str) -> None:
+        self.notes.setdefault(note, self._paths[-1])
+
+    def add(self, request: Request) -> None:
+        self._paths.append(request.path)
+        variables = pick(variables_in(request), request.name)
+        for variable in variables:
+            variable.require_complete()
+            if variable.steps is not None:
+                self._add_field(variable, variable.steps())
+            elif 0 in variable.shape or not variable.shape:
+                raise ValueError(f"the data has shape {variable.shape}; save a matrix in it")
+            elif (axis := self._time_axis(variable, len(variables) > 1)) is None:
+                self._add_matrix(variable, request)
+            else:
+                self._add_grids(variable, axis)
+
+    def _time_axis(self, variable: Variable, is_step: bool) -> int | None:
+        """The number of axes if the array is one snapshot. None for a plain matrix."""
+        given, expected, shape = self._options.time_axis, self._options.expected, variable.shape
+        long = [size for size in shape if size > 1]
+        if given == "none" or (given is None and is_step and len(long) < 2):
+            return len(shape)
+        names = variable.layout().dimensions
+        if isinstance(given, str):
+            if given not in names:
+                raise ValueError(f"it has no dimension {given!r}, but {names}; pass its number")
+            return names.index(given)
+        if given is not None:
+            if not -len(shape) <= given < len(shape):
+                raise ValueError(f"time_axis is {given}, but the data has shape {shape}")
+            return int(given) % len(shape)
+        if self._options.transpose and len(long) <= 2:
+            return None
+        timed = [i for i, name in enumerate(names) if _TIME.fullmatch(name)]
+        if len(shape) > 2 and len(timed) == 1 and not self._options.transpose:
+            return timed[0]
+        if expected.time_axis is not None and len(expected.grid) > 1:
+            if shape == expected.grid:
+                return len(shape)
+            if shape[: expected.time_axis] + shape[expected.time_axis + 1 :] == expected.grid:
+                return expected.time_axis
+        several = is_step or self._files > 1
+        if several and names and all(map(_SPACE.fullmatch, names)):
+            return len(shape)
+        if not is_step and len(long) <= 2:
+            return None
+        if not several or self._options.transpose:
             raise ValueError(
-                f"{item} has shape {parts[-1].shape}, but {sources[0]} has {parts[0].shape}; "
-                f"files that are joined must have the same number of rows {hint}".strip()
+                f"the data has shape {shape}; pass time_axis= (--time-axis) with the axis that "
+                "counts the snapshots, or 'none' if it is one snapshot"
+                + ", and drop transpose"
+                * self._options.transpose
             )
-    if len(parts) == 1:
-        return parts[0]
-    if any(map(scipy.sparse.issparse, parts)):
-        blocks = [p if scipy.sparse.issparse(p) else np.asarray(p) for p in parts]
-        return scipy.sparse.hstack(
-            [scipy.sparse.csr_array(block) for block in blocks], format="csr"
-        )
-    return np.hstack(parts) if all(type(p) is np.ndarray for p in parts) else StoredMatrix(parts)
+        if not is_step or shape[-1] > 3:
+            self.say(
+                f"each array of shape {shape} is read as one snapshot; pass time_axis= "
+                "(--time-axis) if one of its axes counts snapshots, or else 'none'"
+            )
+        return len(shape)
 
+    def _add_matrix(self, variable: Variable, request: Request) -> None:
+        shape, transpose = variable.shape, self._options.transpose and len(variable.shape) > 1
+        stays = self._options.lazy and self._files <= _MOST_OPEN_FILES and len(shape) == 2
+        if stays and variable.open is not None and (self._files == 1 or min(shape) > 1):
+            request.files.pop_all()  # The view keeps its file open for as long as it lives.
+            matrix = variable.open()
+            if transpose:
+                matrix = (
+                    matrix.T if isinstance(matrix, np.ndarray) else StoredMatrix([matrix], True)
+                )
+        else:
+            matrix = self._loaded(variable)
+            if len(matrix.shape) != 2:
+                matrix = matrix.reshape(next((size for size in shape if size != 1), 1), -1)
+            matrix = matrix.T if transpose else matrix
+            matrix = scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
+        layout = variable.layout()
+        if transpose:
+            layout = Layout(layout.dimensions[::-1], coordinates=layout.across)
+        # A row vector in each file is a snapshot in each.
+        earlier = (self.joined.shape or matrix.shape[::-1])[0]
+        if self._files > 1 and matrix.shape == (1, earlier) and isinstance(matrix, np.ndarray):
+            matrix, layout = matrix.T, Layout()
+        elif len(shape) == len(layout.dimensions) == 2 and _TIME.fullmatch(layout.dimensions[0]):
+            change = "drop transpose" if transpose else "pass transpose=True (--transpose)"
+            self.say(f"its time lies along the rows, which stand for space; {change}")
+        self._join(matrix, layout)
 
-def split_source(source: Source) -> tuple[Path, str | None]:
-    """The file and the variable of "path:name". A path that exists is never split."""
-    text = os.fspath(source)
-    if os.path.exists(text):
-        return Path(text), None
-    for colon in reversed([i for i, character in enumerate(text) if character == ":"]):
-        if os.path.exists(text[:colon]):
-            return Path(text[:colon]), text[colon + 1 :].strip("/")
-    raise FileNotFoundError(f"{text} does not exist; check the path")
+    def _add_grids(self, variable: Variable, axis: int) -> None:
+        shape = variable.shape
+        grid = shape[:axis] + shape[axis + 1 :]
+        layout = variable.layout()
+        if axis == len(shape):
+            # A vector has no shape to keep.
+            layout = Layout(grid=grid, time_axis=axis) if max(grid) < math.prod(grid) else Layout()
+        else:
+            places = (layout.across, layout.coordinates)[min(axis, 1)]
+            layout = Layout(grid=grid, time_axis=axis, coordinates=places)
+        if axis == len(shape) or variable.open is None or not self._is_large(variable):
+            values = self._loaded(variable)
+            values = values.toarray() if scipy.sparse.issparse(values) else values
+            values = values[..., None] if axis == len(shape) else values
+            return self._join(np.moveaxis(values, axis, 0).reshape(-1, math.prod(grid)).T, layout)
+        if not self._options.lazy:
+            require_within(variable.nbytes, self.joined.room, f"the data of shape {shape}")
+        view, width = variable.open(), max(2**23 // math.prod(grid), 1)
+        width = min(width, max(self.joined.room * shape[axis] // variable.nbytes, 1))
+        for start in range(0, shape[axis], width):
+            block = np.array(view[(slice(None),) * axis + (slice(start, start + width),)])
+            self._join(np.moveaxis(block, axis, 0).reshape(-1, math.prod(grid)).T, layout)
+
+    def _add_field(self, variable: Variable, steps: Iterator[Any]) -> None:
+        if self._options.transpose:
+            raise ValueError("each of its steps is a snapshot already; drop transpose")
+        require_within(variable.nbytes, self.joined.room, f"a step of shape {variable.shape}")
+        for step in steps:
+            layout = self.layout or variable.layout()._replace(grid=step.shape)
+            self._join(np.asarray(step).reshape(-1, 1), layout)
+
+    def _is_large(self, variable: Variable) -> bool:
+        """Whether it cannot be loaded and then rearranged."""
+        return 2 * variable.nbytes > self.joined.room
+
+    def _loaded(self, variable: Variable) -> Any:
+        require_within(variable.nbytes, self.joined.room, f"the matrix of shape {variable.shape}")
+        return variable.load()
+
+    def _join(self, part: Any, layout: Layout) -> None:
+        self.layout = self.layout or layout
+        first = self.joined.shape or part.shape
+        if part.shape[0] != first[0] or (layout.grid or self.layout.grid) != (
+            self.layout.grid or layout.grid
+        ):
+            hint = ", as the transposes do (--transpose)" * (part.shape[1] == first[1] > 1)
+            raise ValueError(
+                f"it has shape {layout.grid or part.shape}, but {self._paths[0]} begins with "
+                f"{self.layout.grid or first}; all need the same number of rows{hint}"
+            )
+        self.joined.add(part)
 
 
 @contextlib.contextmanager
@@ -117,84 +297,3 @@ def blamed_on(path: Source) -> Iterator[None]:
             f"{path}: it is damaged or truncated ({type(error).__name__}: {error}); "
             "write or copy it again"
         ) from error
-
-
-def _read_one(
-    source: Source, transpose: bool, lazy: bool, max_bytes: int, options: TextOptions
-) -> Any:
-    path, name = split_source(source)
-    with blamed_on(path), contextlib.ExitStack() as files:
-        variable = _pick(_variables(path, files, max_bytes, options), name)
-        variable.require_complete()
-        shape = variable.shape
-        if sum(size != 1 for size in shape) > 2 or 0 in shape or not shape:
-            raise ValueError(
-                f"the data has shape {shape}; save it as one (space, snapshots) matrix"
-            )
-        if lazy and variable.open is not None and len(shape) == 2:
-            files.pop_all()  # The view keeps its file open for as long as it lives.
-            view = variable.open()
-            return (
-                view
-                if not transpose
-                else view.T
-                if isinstance(view, np.ndarray)
-                else StoredMatrix([view], True)
-            )
-        require_within(variable.nbytes, max_bytes, f"the matrix of shape {shape}")
-        matrix = variable.load()
-    if len(matrix.shape) != 2:
-        sizes = [size for size in shape if size != 1]
-        matrix = matrix.reshape(sizes[0] if sizes else 1, -1)
-    matrix = matrix.T if transpose and len(shape) > 1 else matrix
-    return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
-
-
-def _variables(
-    path: Path, files: contextlib.ExitStack, max_bytes: int, options: TextOptions
-) -> list[Variable]:
-    if path.is_dir():
-        return formats.zarr_variables(path)
-    with path.open("rb") as stream:
-        start = stream.read(4104)
-    if start.startswith(b"\x93NUMPY"):
-        return formats.npy_variables(path)
-    if start.startswith(b"PK"):
-        return formats.npz_variables(files.enter_context(zipfile.ZipFile(path)))
-    if any(start[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048, 4096)):
-        return hdf5_variables(files.enter_context(optional_import("h5py", "files").File(path, "r")))
-    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
-        return formats.mat_variables(path)
-    opener: Any = gzip.open if start.startswith(b"\x1f\x8b") else open
-    require_within(path.stat().st_size, max_bytes, "the text")
-    data = bytearray()
-    with opener(path, "rb") as stream:
-        while chunk := stream.read(2**24):
-            data += chunk
-            require_within(len(data), max_bytes, "the unpacked text")
-    text = decode(bytes(data))
-    if text.lstrip()[:14].lower() == "%%matrixmarket":
-        return formats.matrix_market_variables(text)
-    table = parse_table(text, options)
-    return [Variable("", table.shape, table.nbytes, lambda: table)]
-
-
-def _pick(variables: list[Variable], name: str | None) -> Variable:
-    listing = ", ".join(f"{v.name} {v.shape}" for v in variables[:20]) + ", …" * (
-        len(variables) > 20
-    )
-    if not variables:
-        raise ValueError("it holds no numeric array; save the matrix as a plain variable")
-    if name is not None:
-        for variable in variables:
-            if variable.name == name:
-                return variable
-        if not variables[0].name:
-            raise ValueError(f"it holds one matrix without a name; leave out ':{name}'")
-        raise ValueError(f"it has no numeric variable {name!r}; it has {listing}")
-    # Coordinates, times and scalars often sit beside the one matrix.
-    matrices = [v for v in variables if sum(size > 1 for size in v.shape) >= 2]
-    plausible = matrices or [v for v in variables if math.prod(v.shape) > 1] or variables
-    if len(plausible) > 1:
-        raise ValueError(f"it holds several arrays: {listing}; pick one with FILE:NAME")
-    return plausible[0]

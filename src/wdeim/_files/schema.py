@@ -154,6 +154,18 @@ def migrate(tree: Any, version: int) -> None:
         tree["terms"] = {"type": "tuple", "items": [term] * (term["sampled"] is not None)}
 
 
+def require_keys(node: Any) -> None:
+    for child in (
+        node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    ):
+        require_keys(child)
+    if isinstance(node, dict):
+        plain = {"array": "name", "callable": "name", "tuple": "items", "list": "items"}
+        keys = TYPES.get(node["type"], (None, plain.get(node["type"], "")))[1]
+        if lacking := [key.lstrip("_") for key in keys.split() if key.lstrip("_") not in node]:
+            raise ValueError(f"it is damaged: a {node['type']} lacks {lacking[0]!r}; save it again")
+
+
 def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) -> Any:
     def below(item: Any) -> Any:
         return decode(item, array, callables)

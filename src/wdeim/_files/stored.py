@@ -47,6 +47,14 @@ class StoredMatrix:
         return f"<stored matrix {self.shape} of {self.dtype}>"
 
 
+class Masked(StoredMatrix):
+    """NaN is masked."""
+
+    def __getitem__(self, key: Any) -> HostArray:
+        values = super().__getitem__(key)
+        return np.ma.masked_array(values, np.isnan(values))
+
+
 def _within(columns: Any, start: int, stop: int, count: int) -> Any:
     """The columns that fall in one part, in its own numbering; None if there are none."""
     if isinstance(columns, slice) and columns.step in (None, 1):

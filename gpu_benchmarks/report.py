@@ -81,8 +81,7 @@ def table(rows):
     return "\n".join(lines)
 
 
-def plot(rows, path):
-    rivals = [row for row in rows if row["transfer_seconds"] is None][::-1]
+def plot(rivals, path):
     figure = Figure((11, 1.2 + 0.24 * len(rivals)), layout="constrained")
     ax = figure.subplots()
     labels = [f"{row['work']} vs {row['name']} [{row['backend']}]" for row in rivals]
@@ -135,8 +134,8 @@ def write(folder, backends, rows, syncs, registers):
         for name, used in registers.items():
             text += f"| {' | '.join([name, *map(str, used.values())])} |\n"
     (folder / "results.md").write_text(text, encoding="utf-8")
-    if rows:
-        plot(rows, folder / "results.png")
+    if rivals := [row for row in rows if row["transfer_seconds"] is None]:
+        plot(rivals[::-1], folder / "results.png")
     if stiff := [row for row in rows if row["work"].startswith(WORK)]:
         plot_work_against_accuracy(stiff, folder / "work-accuracy.png")
     print(json.dumps(results["machine"], indent=1), text, sep="\n")

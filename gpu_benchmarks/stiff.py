@@ -1,8 +1,10 @@
 """A stiff batch: u′ = 2μ₁u″ + μ₀(u − u³) to t = 1; 4,096 parameters, 20 modes, 30 points."""
 
 import functools
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import scipy.integrate
@@ -216,7 +218,6 @@ def million(bench):
 
 
 def _solve_many(backend, members, method):
-    import resource
     import time
 
     from wdeim._cli.inputs import start_backend
@@ -233,7 +234,10 @@ def _solve_many(backend, members, method):
         problem.a0, np.linspace(0, 1e-3, 3), params, keep_states=False, **options
     )
     assert to_host(run.success).all()
-    print(time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    seconds = time.perf_counter() - start
+    # Not getrusage, whose peak is inherited from the parent process.
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    print(seconds, 1024 * int(kilobytes))
 
 
 if __name__ == "__main__":

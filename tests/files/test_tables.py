@@ -200,7 +200,7 @@ def test_damage_in_the_middle_of_a_long_file(from_rest, line, words):
         wdeim.read_matrix(written("\n".join(lines)))
 
 
-@pytest.mark.parametrize("damage", ["1.5.5", "1.5-100", "1,5", "1.5 7"])
+@pytest.mark.parametrize("damage", ["1.5.5", "1.5-100", "15-3", "1,5", "1/2", "1.\0\0", "1.5 7"])
 def test_damage_in_the_middle_of_a_matrix_market_file(from_rest, damage):
     scipy.io.mmwrite("a.mtx", scipy.sparse.coo_array(from_rest))
     assert np.array_equal(wdeim.read_matrix("a.mtx").toarray(), from_rest[:, :])
@@ -224,3 +224,11 @@ def test_text_takes_little_more_memory_than_its_numbers(rng):
     assert peak < 1.7 * found.nbytes
     with pytest.raises(ValueError, match="max_bytes"):
         wdeim.read_matrix("a.csv", max_bytes=found.nbytes // 2)
+
+
+def test_a_second_point_is_found_at_any_place_in_a_matrix_market_file():
+    for indent in range(64):
+        start = "%%MatrixMarket matrix array real general\n2 1\n" + " " * indent
+        assert wdeim.read_matrix(written(start + "1.2345678901234567\n.5\n", "a.mtx"))[1] == 0.5
+        with pytest.raises(ValueError, match="line 3"):
+            wdeim.read_matrix(written(start + "1.234567890123456.7\n.5\n", "a.mtx"))

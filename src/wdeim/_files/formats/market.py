@@ -5,18 +5,20 @@ from __future__ import annotations
 
 import functools
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
+from ..._backend.types import HostArray
 from ..text.source import blocks_of, decoded
 from ..variables import Request, Variable, require_within, sparse_bytes
 
-_BLOCK = 2**18
+_BLOCK = 2**19
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 
 
@@ -36,10 +38,8 @@ def variables(request: Request) -> list[Variable]:
     # SciPy goes by the ending.
     is_plain = is_plain and path.suffix not in (".gz", ".bz2")
     found = size = 0
-    for block, is_unchanged in _checked(blocks(), length):
-        filled = np.frombuffer(block, np.uint8) > 32
-        found += int(np.count_nonzero(filled[:-1] > filled[1:]))
-        size, is_plain = size + len(block), is_plain and is_unchanged
+    for block, count, is_unchanged in _checked(blocks, length):
+        found, size, is_plain = found + count, size + len(block), is_plain and is_unchanged
     if found != entries * per_entry:
         raise ValueError(
             f"the header declares {entries * per_entry} numbers for shape {shape}, but the file "
@@ -52,7 +52,7 @@ def variables(request: Request) -> list[Variable]:
         require_within(size + nbytes, request.max_bytes, "the matrix with its unpacked text")
         text = io.BytesIO()
         text.write(header)
-        text.writelines(block for block, _ in _checked(blocks(), length))
+        text.writelines(block for block, _, _ in _checked(blocks, length))
         text.seek(0)
         return scipy.io.mmread(text, spmatrix=False)
 
@@ -88,29 +88,53 @@ def _blocks(path: Path, skipped: int, is_plain: bool, max_bytes: int) -> Iterato
             )
 
 
-def _checked(blocks: Iterator[bytes], lines_before: int) -> Iterator[tuple[bytes, bool]]:
-    """Each as plain numbers, and whether it was like that."""
-    for block in blocks:
-        # Without their digits, numbers are short and quick to check.
-        codes = np.frombuffer(block, np.uint8)
-        marks = codes.take(np.flatnonzero(codes - ord("0") > 9))
-        odd = marks.tobytes().translate(None, b" \t\r\n.eE+-")
-        # The codes of + , - and . follow each other.
-        after_point = (marks[:-1] == ord(".")) & (marks[1:] - ord("+") < 4)
-        if odd.strip(b"dD") or after_point.any():
-            yield _cleaned(block.decode(errors="replace"), lines_before), False
+def _checked(
+    blocks: Callable[[], Iterator[bytes]], skipped: int
+) -> Iterator[tuple[bytes, int, bool]]:
+    """Each as plain numbers, how many these are, and whether it was like that."""
+    for i, block in enumerate(blocks()):
+        if (count := _plain_count(block)) is not None:
+            yield block, count, True
+        elif (count := _plain_count(translated := block.translate(_FORTRAN))) is not None:
+            yield translated, count, False
         else:
-            yield block.translate(_FORTRAN) if odd else block, not odd
-        lines_before += int(np.count_nonzero(marks == ord("\n")))
+            before = (x.count(b"\n") for x in itertools.islice(blocks(), i))
+            cleaned = _cleaned(block.decode(errors="replace"), itertools.chain([skipped], before))
+            yield cleaned, len(cleaned.split()), False
 
 
-def _cleaned(text: str, lines_before: int) -> bytes:
+def _plain_count(block: bytes) -> int | None:
+    """None unless it has only the characters of numbers, and no sign or second point within one."""
+    codes = np.frombuffer(block.ljust(len(block) // 64 * 64 + 64), np.uint8)
+    places = codes - ord("+")  # in the sequence + , - . / 0 … 9
+    filled, exponents = _bits(codes > 32), _bits(codes | 32 == ord("e"))
+    numeric, signs, points = _bits(places < 15), _bits(places < 3), _bits(places == 3)
+    # The carry from a point clears the rest of its number, except for another point.
+    sums = numeric + points
+    sums[1:] += sums[:-1] < numeric[:-1]
+    odd = filled & ~(numeric | exponents) | sums & points | signs & _following(numeric)
+    if odd.any() or any(x in block for x in b",/\0\x1a"):
+        return None
+    return int(np.bitwise_count(filled & ~_following(filled)).sum())
+
+
+def _bits(mask: HostArray) -> HostArray:
+    return np.packbits(mask, bitorder="little").view("<u8")
+
+
+def _following(bits: HostArray) -> HostArray:
+    result = bits << 1
+    result[1:] |= bits[:-1] >> 63
+    return result
+
+
+def _cleaned(text: str, lines_before: Iterator[int]) -> bytes:
     body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", re.sub(r"(?m)^[ \t]*%.*|\x1a", "", text))
     odd = re.search(r"[^\d\s.eE+-]|[\d.][+-]|\.\d*\.", re.sub(r"(?i)nan|inf(inity)?", "0", body))
     if odd:
         within = odd.string.count("\n", 0, odd.start())
         raise ValueError(
-            f"line {lines_before + within + 1} ({text.splitlines()[within].strip()[:40]!r}) is "
-            "not plain numbers; Matrix Market needs decimal points, and spaces between values"
+            f"line {sum(lines_before) + within + 1} ({text.splitlines()[within].strip()[:40]!r}) "
+            "is not plain numbers; Matrix Market needs decimal points, and spaces between values"
         )
     return body.encode() + b"\n"

@@ -2,6 +2,7 @@
 
 import _thread
 import copy
+import signal
 import threading
 
 import numpy as np
@@ -180,7 +181,10 @@ def test_a_variable_that_changes_and_operators_that_are_replaced():
     assert run.states[0, 1] == pytest.approx(np.exp(-4))
 
 
-def test_a_long_solve_shows_progress_and_can_be_interrupted(monkeypatch):
+def test_a_long_solve_shows_progress_and_can_be_interrupted(monkeypatch, request):
+    # A background job starts with interrupts ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     fast, lines, threads = scalar_model(lambda x, mu: -x).compile(), [], threading.active_count()
 
     def show(line):

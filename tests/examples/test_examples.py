@@ -4,11 +4,14 @@ import matplotlib.figure
 import matplotlib.image
 import numpy as np
 import pytest
+from solved import FRESH, logistic_surrogate
 from variants import slow
 
 import wdeim
 from wdeim._cli.main import main
 from wdeim._examples.catalog import run_example
+from wdeim._examples.report import Report
+from wdeim._examples.sweep import _prepared
 
 
 @pytest.fixture
@@ -66,6 +69,13 @@ def test_example_5(values):
 def test_sweep(values):
     found = values("sweep")
     assert found["error"] < 2e-3 and found["succeeded"] == 4096
+
+
+def test_the_sweep_says_when_it_finds_no_compiler(monkeypatch, capsys):
+    fitted = logistic_surrogate()
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert _prepared(Report("numpy", None), fitted, FRESH) is fitted
+    assert "slower array solver, because CC names 'no-such-compiler'" in capsys.readouterr().out
 
 
 @pytest.mark.exhaustive

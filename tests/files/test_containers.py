@@ -73,6 +73,23 @@ def test_the_dimension_named_time(kind):
     assert np.array_equal(wdeim.read_matrix("c*.nc"), GRIDS.reshape(5, 12).T)
 
 
+def test_petscs_steps_in_hdf5():
+    with h5py.File("a.h5", "w") as file:
+        for name, values in ("run/u", U.T), ("run/v", GRIDS):
+            file.create_dataset(name, data=values).attrs["timestepping"] = np.uint8(1)
+    assert np.array_equal(wdeim.read_matrix("a.h5:run/v"), GRIDS.reshape(5, 12).T)
+    with pytest.warns(UserWarning, match="time lies along the rows"):
+        wdeim.read_matrix("a.h5:run/u")
+    with pytest.raises(ValueError, match="only the end of a name.*run/u"):
+        wdeim.read_matrix("a.h5:u")
+
+
+def test_octaves_gzipped_text():
+    text = b"# name: U\n# type: matrix\n# rows: 2\n# columns: 2\n 0.5 2\n 3 4\n"
+    Path("a.mat").write_bytes(gzip.compress(text))
+    assert wdeim.read_matrix("a.mat").tolist() == [[0.5, 2], [3, 4]]
+
+
 def test_grids_without_names():
     for axis in (0, 1, -1):
         np.save("a.npy", np.moveaxis(GRIDS, 0, axis))
@@ -323,6 +340,8 @@ def test_openfoams_time_folders():
         ("a", b"PAR1\x15", "Parquet"),
         ("a.pkl", b"\x80\x04\x95", "pickle"),
         ("a.msh", b"$MeshFormat\n4.1 0 8\n", "Gmsh"),
+        ("a.mat", b"Octave-1-L\0\1", "binary Octave"),
+        ("a.vtu.series", b'{"file-series-version": "1.0"}', "list of a series"),
         ("a.odb", b"\0\1", "Abaqus"),
         ("a.vti", b'<VTKFile type="ImageData"/>', "VTK's ImageData"),
     ],

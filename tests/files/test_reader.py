@@ -184,6 +184,7 @@ def test_ambiguous_text_is_refused_until_an_option_settles_it(
         ("5.5;2\n1,5;6\n", "mixes decimal marks"),
         ("a,1.5\nb,2\nTotal,3.5\n", "summary"),
         ("# name: a\n5 2\n# name: b\n3 4\n", "Octave"),
+        ("# name: z\n# type: complex matrix\n (1,2) (3,4)\n", "Octave"),
         ("%%MatrixMarket matrix array real general\n2 1\n1,5\n2\n", "line 3"),
         ("", "no numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "none of"),

@@ -72,6 +72,10 @@ def pick(variables: list[Variable], name: str | None) -> list[Variable]:
             return _only_candidate(inside, steps_first=True)
     if not variables[0].name:
         raise ValueError(f"it holds one matrix without a name; leave out ':{name}'")
+    if namesakes := [v for v in variables if v.name.endswith(f"/{name}")]:
+        raise ValueError(
+            f"{name!r} is only the end of a name; give all of it: {_listing(namesakes)}"
+        )
     raise ValueError(f"it has no numeric variable {name!r}; it has {_listing(variables)}")
 
 

@@ -17,6 +17,7 @@ _BY_PARAVIEW = "open it in ParaView, and save it as VTU after Merge Blocks"
 _UNREAD = {
     "an old Excel workbook": (rb"\xd0\xcf\x11\xe0", "", "save it as xlsx or CSV"),
     "an OpenDocument spreadsheet": (rb"PK.*opendocument", ".ods", "save it as xlsx or CSV"),
+    "a binary Octave workspace": (rb"Octave-1-[LB]", "", "save it from Octave with save -v7"),
     "a Parquet or Arrow file": (rb"PAR1|ARROW1", "", _BY_SCRIPT),
     "a pickle, and nothing is unpickled": (rb"\x80[\x02-\x05]|PK.*data\.pkl", "", _BY_SCRIPT),
     "a GRIB file": (rb"GRIB.{3}[\x01\x02]", "", "convert it to NetCDF"),
@@ -26,6 +27,7 @@ _UNREAD = {
     "compressed by bzip2, xz or zstd": (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "", "unpack it"),
     "a binary Tecplot file": (rb"#!TDV|#!SZPLT", "", _BY_PARAVIEW),
     "a legacy VTK file": (rb"# vtk DataFile", "", _BY_PARAVIEW),
+    "ParaView's list of a series": (None, ".series", "name the files, as with 'step*.vtu:NAME'"),
     "a Gmsh file": (rb"\$MeshFormat", "", "convert it to VTU with meshio"),
     "an EnSight case": (rb"(#[^\n]*\n|\s)*FORMAT\s+type:\s*ensight", "", _BY_PARAVIEW),
     "a Fluent case or solution": (rb'\([01] "', "", "export it from Fluent as ASCII"),
@@ -59,7 +61,9 @@ def variables_in(request: Request) -> list[Variable]:
         return netcdf.variables(request)
     if petsc.is_petsc(start):
         return petsc.variables(request)
-    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
+    # Version 4 has no mark but a small number. Octave may gzip its text under the same ending.
+    is_v4 = path.suffix.lower() == ".mat" and b"\0" in start[:4] and start[:2] != b"\x1f\x8b"
+    if is_v4 or start.startswith(b"MATLAB 5"):
         return matlab.variables(request)
     if b"<Xdmf" in start:
         return xdmf.variables(request)

@@ -103,6 +103,8 @@ def dense_variable(request: Request, name: str, dataset: Any, flipped: bool) -> 
         return values.T if flipped else values
 
     def layout() -> Layout:
+        if dataset.attrs.get("timestepping", 0) == 1:  # PETSc's mark
+            return Layout(("time", *[""] * (dataset.ndim - 1)))
         names = (x.label or (x[0].name.rpartition("/")[2] if len(x) else "") for x in dataset.dims)
         return (
             Layout(tuple(names))

@@ -20,6 +20,7 @@ from .source import blocks_of, decoded
 from .triplets import as_sparse
 
 _TAIL = 20
+_NO_OCTAVE_TABLE = re.compile(r"(?m)^# (ndims:|type: .*(sparse|diagonal|permutation|complex))")
 _Blocks = Callable[[], Iterator[tuple[int, str]]]
 
 
@@ -79,7 +80,7 @@ def _survey(blocks: _Blocks, start: str) -> tuple[int, Lines]:
             contents(enumerate(text.split("\n")))
         ):
             ending = [*ending[-1:], block]
-    if variables > 1 or re.search(r"(?m)^# (ndims:|type: .*(sparse|diagonal|permutation))", start):
+    if variables > 1 or _NO_OCTAVE_TABLE.search(start):
         raise ValueError("it is an Octave text workspace; save it from Octave with save -v7")
     backwards = (
         line

@@ -33,8 +33,10 @@ def test_a_round_trip_is_bit_identical(tmp_path, name):
 def test_the_files_of_each_version_keep_opening(path):
     name = path.stem
     loaded = wdeim.load(path, callables=CALLABLES.get(name))
+    # Unlike a root, a minimum moves with the rounding in differenced slopes, which CPUs differ in.
+    tolerance = np.finfo(float).eps ** 0.5 if name == "least_squares_rom" else 1e-10
     with np.load(path.with_name("results.npz")) as expected:
-        assert_close(results(loaded), expected[name], 1e-10)
+        assert_close(results(loaded), expected[name], tolerance)
 
 
 def test_the_format_covers_every_field():

@@ -55,6 +55,16 @@ def test_each_solve_is_the_minimum_that_scipy_finds(on, rng, steady):
         assert_close(a, least(lambda a, mu=mu: residual(a, mu), 1.01 * a), on.tol(1e-6, 1e-2))
 
 
+def test_rounding_does_not_decide_where_the_iteration_stops(rng):
+    states = Problem().states
+    term = wdeim.Pointwise(lambda x, mu: -(x**3), derivative=lambda x, mu: -3 * x**2)
+    interp = wdeim.deim(np.hstack([states.modes, gaussian(rng, M, 6)]), points=14)
+    model = wdeim.Model(linear=-np.diag(np.arange(M) / 4), nonlinear=term)
+    rom = wdeim.reduce(model, states, interp, projection="lspg")
+    starts = 1 + np.finfo(float).eps * np.tile(np.arange(30), (4, 1))
+    assert np.ptp(rom.solve(starts, np.linspace(0, 1, 6)).states, axis=0).max() < 1e-13
+
+
 @pytest.mark.parametrize("mass", [None, MASS])
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
 def test_a_linear_model_has_the_least_residual_without_an_interpolant(mass, factor):

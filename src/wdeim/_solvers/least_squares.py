@@ -129,7 +129,9 @@ def _iterate(
     converged = (length == 0) | (~singular & (converged | near))
     failed = ~converged & ((stalled & ~better) | ~xp.isfinite(step))
 
-    z, old = choose((length > 0) & (better | (converged & ~stalled)), (moved, new), (z, old))
+    # The gain of a last, tiny update is lost in rounding, and must not decide whether it is taken.
+    harmless = ~stalled | (_lengths(new) <= length + rounding(terms))
+    z, old = choose((length > 0) & (better | (converged & harmless)), (moved, new), (z, old))
     damping = xp.where(better, xp.where(damping < 0.5, 2 * damping, 1.0), damping / 4)
     status = flag(flag(status, failed & singular, Status.SINGULAR), failed, Status.NEWTON_FAILED)
     return _State(z, old, damping, ~(converged | failed), status)

@@ -158,6 +158,13 @@ LOCAL = {
     ),
     "map": lambda x, mu: jax.lax.map(lambda r: r * r[::-1] + mu[1], x.reshape(12, 4)).ravel(),
     "polyval": lambda x, mu: jnp.polyval(SMALL[0], x) + jnp.polyval(mu, COEFFICIENTS),
+    "signs": lambda x, mu: jnp.copysign(jnp.sinc(x), x[::-1]),
+    "root": lambda x, mu: jax.lax.custom_root(
+        lambda y: jnp.sinh(y) - mu[0] * x,
+        x,
+        lambda f, y: jax.lax.stop_gradient(jnp.arcsinh(-f(0 * y))),
+        lambda g, y: y / g(jnp.ones(M)),
+    ),
     "bcoo": lambda x, mu: SPARSE @ x**2 + x @ SPARSE + (mu[0] * SPARSE).T @ x,
     "bcsr": lambda x, mu: (
         sparse.BCSR.from_scipy_sparse(tridiagonal(24)) @ x.reshape(24, 2)
@@ -206,6 +213,14 @@ def test_each_operation(name):
 def test_each_local_operation(name):
     inputs, _ = assert_restricts(LOCAL[name], [47, 46, 6, 6])
     assert inputs.size <= (32 if name in ("inv", "det") else 22)
+
+
+def test_bits_are_not_regrouped():
+    def f(x):
+        return jax.lax.bitcast_convert_type(x, jnp.int32).sum(axis=1) * x
+
+    with pytest.raises(ValueError, match="different widths"):
+        wdeim.jax.restrict(f, [0], jnp.zeros(M))
 
 
 def test_a_long_map_is_not_unrolled():

@@ -15,6 +15,14 @@ from .._backend.types import AnyArray, Array
 from ._entries import Step
 from ._program import Operation, Program, Value, constant_value
 
+CUSTOM_CALLS = (
+    "call_hi_primitive",
+    "custom_jvp_call",
+    "custom_linear_solve",
+    "custom_vjp_call",
+    "custom_vjp_call_jaxpr",
+)
+
 
 class CustomCall:
     """An operation seen as a function from its varying inputs to some of its outputs."""
@@ -26,6 +34,9 @@ class CustomCall:
 
     def value_program(self) -> Program:
         params = self.operation.params
+        if self.operation.name == "call_hi_primitive":
+            plainer = functools.partial(self.operation.equation.primitive.to_lojax, **params)
+            return self._traced(lambda *inputs: self._run(plainer, inputs), [])
         if self.operation.name != "custom_linear_solve":
             return self._program_of(params.get("call_jaxpr") or params["fun_jaxpr"], lambda x: x)
         # The constants of its four functions come first, and those of `solve` are the third.

@@ -21,7 +21,7 @@ LONGEST_LOOP = 1000
 def rewritten(equation: Any) -> Callable[..., Sequence[Array]] | None:
     """A function that does the same; None if there is none for this form of the operation."""
     name, params = equation.primitive.name, equation.params
-    if name == "scan" and params["num_carry"] == 0:
+    if name == "scan" and _scan_counts(params)[1] == 0:
         return functools.partial(_mapped, params)
     if name == "scan" and 0 < params["length"] <= LONGEST_LOOP:
         return functools.partial(_unrolled, params)
@@ -36,14 +36,22 @@ def rewritten(equation: Any) -> Callable[..., Sequence[Array]] | None:
     return None
 
 
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands are constants, and how many are carried."""
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()  # JAX 0.12 has a tree of them
+    return len(constants), len(carry)
+
+
 def _mapped(params: dict[str, Any], *operands: Array) -> Sequence[Array]:
-    count = params["num_consts"]
+    count = _scan_counts(params)[0]
     body = functools.partial(core.jaxpr_as_fun(params["jaxpr"]), *operands[:count])
     return jax.vmap(lambda row: body(*row), axis_size=params["length"])(operands[count:])
 
 
 def _unrolled(params: dict[str, Any], *operands: Array) -> Sequence[Array]:
-    first, count = params["num_consts"], params["num_carry"]
+    first, count = _scan_counts(params)
     body = functools.partial(core.jaxpr_as_fun(params["jaxpr"]), *operands[:first])
     carry, rows, emitted = operands[first : first + count], operands[first + count :], {}
     for i in range(params["length"])[:: -1 if params["reverse"] else 1]:

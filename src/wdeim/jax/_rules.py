@@ -37,7 +37,8 @@ _ELEMENTWISE = """
     logistic lt max min mul ne neg nextafter not one_minus_square or polygamma population_count
     pow real reduce_precision regularized_incomplete_beta rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
-    tanh xor zeta eq_to le_to lt_to
+    tanh xor zeta eq_to le_to lt_to acospi asinpi atan2pi atanpi bitcast_convert_type cospi exp2m1
+    fma fmuladd log2p1 polynomial sinpi tanpi
 """
 _IDENTITIES = ["copy", "copy_p", "name", "reshape", "squeeze", "sharding_constraint"]
 # Operations that only move entries, and the inputs that hold data; the others hold indices.
@@ -69,6 +70,8 @@ _SCATTERS = {
 
 def elementwise(operation: Operation, output: Value, wanted: Array) -> Step:
     inputs = operation.inputs
+    if operation.name == "bitcast_convert_type" and inputs[0].shape != output.shape:
+        raise Unsupported("between types of different widths")
     if operation.name == "select_n" and not inputs[0].varies:
         # A constant mask needs only the branch that it takes.
         which = constant_entries(inputs[0], broadcast_entries(inputs[0].shape, output, wanted))

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.types import Array
-from ._custom import CustomCall
+from ._custom import CUSTOM_CALLS, CustomCall
 from ._entries import Reads, Step, Unsupported
 from ._program import FEW, Operation, Program, Value, constant_entries
 from ._refusal import refusal
 from ._rewrites import LONGEST_LOOP
 from ._rules import RULES, fan_in
 
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_linear_solve")
 # Custom derivatives are followed to this order.
 _MAX_ORDER = 2
 # One entry may combine this many state entries; beyond that, the coupling counts as global.
@@ -130,7 +129,7 @@ def _trace_back(
 
 def _tasks(program: Program, operation: Operation, wanted: Reads, limits: Limits) -> list[_Task]:
     outputs = [value for value, _ in wanted]
-    if operation.name in _CUSTOM:
+    if operation.name in CUSTOM_CALLS:
         return [_Task(outputs, _custom_step(operation, wanted, limits))]
     if operation.name == "cond":
         call, entries = CustomCall(operation, outputs), [entries for _, entries in wanted]

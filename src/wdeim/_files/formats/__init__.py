@@ -62,7 +62,7 @@ def variables_in(request: Request) -> list[Variable]:
     if petsc.is_petsc(start):
         return petsc.variables(request)
     # Version 4 has no mark but a small number. Octave may gzip its text under the same ending.
-    is_v4 = path.suffix.lower() == ".mat" and b"\0" in start[:4] and start[:2] != b"\x1f\x8b"
+    is_v4 = path.suffix.lower() == ".mat" and b"\0" in start[:4] and start[:2] != text.GZIP_MARK
     if is_v4 or start.startswith(b"MATLAB 5"):
         return matlab.variables(request)
     if b"<Xdmf" in start:

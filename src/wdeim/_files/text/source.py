@@ -12,6 +12,7 @@ from typing import Any
 
 from ..variables import require_within
 
+GZIP_MARK = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,7 +33,7 @@ def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
 def unpacked(path: Path) -> Any:
     """An open binary stream."""
     with path.open("rb") as stream:
-        is_gzipped = stream.read(2) == b"\x1f\x8b"
+        is_gzipped = stream.read(2) == GZIP_MARK
     return gzip.open(path) if is_gzipped else path.open("rb")
 
 

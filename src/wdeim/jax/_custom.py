@@ -36,7 +36,7 @@ class CustomCall:
         params = self.operation.params
         if self.operation.name == "call_hi_primitive":
             plainer = functools.partial(self.operation.equation.primitive.to_lojax, **params)
-            return self._traced(lambda *inputs: self._run(plainer, inputs), [])
+            return self._in_its_place(plainer)
         if self.operation.name != "custom_linear_solve":
             return self._program_of(params.get("call_jaxpr") or params["fun_jaxpr"], lambda x: x)
         # The constants of its four functions come first, and those of `solve` are the third.
@@ -130,9 +130,10 @@ class CustomCall:
         return Step(list(zip(self.inputs, needs, strict=True)), function)
 
     def _program_of(self, body: Any, arguments: Callable[[tuple[Array, ...]], Any]) -> Program:
-        def function(*operands: Array) -> Any:
-            return core.jaxpr_as_fun(body)(*arguments(operands))
+        return self._in_its_place(lambda *operands: core.jaxpr_as_fun(body)(*arguments(operands)))
 
+    def _in_its_place(self, function: Callable[..., Sequence[Array]]) -> Program:
+        """The program of a function that takes and gives what the operation does."""
         return self._traced(lambda *inputs: self._run(function, inputs), [])
 
     def _run(self, function: Any, inputs: Any) -> list[Array]:

@@ -48,30 +48,33 @@ def linear_map(
 
 
 def with_member_derivatives(
-    solve: Callable[[Any, Any], tuple[Any, Any]],
-    retrace: Callable[[Any, Any], Any],
+    solve: Callable[[Any, Any, bool], tuple[Any, Any]],
+    retrace: Callable[[Any, Any, Callable[[object], bool]], tuple[Any, Any]],
     shared: Any,
     columns: Any,
     *,
     smooth: bool,
 ) -> tuple[Any, Any]:
-    """`solve(shared, columns)`, with derivatives in which failed members count as zero.
+    """`solve(shared, columns, False)`, with derivatives in which failed members count as zero.
 
-    `solve` gives values (B, ...) and a report, whose first item tells which members succeeded.
-    `retrace` gives the same values in a way that can be differentiated; if `smooth`, so does
-    `solve`. The arrays in `columns` hold a member in each column.
+    `solve` gives values (B, ...) and a report, whose first item tells which members succeeded. The
+    arrays in `columns` hold a member in each column. For a derivative, `retrace` takes its place;
+    its last argument tells which arrays the derivative is taken with respect to. If `solve` is
+    `smooth` and these are all in `columns`, it is differentiated itself, and is told so by True.
     """
     if library_of(columns[0]) is not JAX:
-        return solve(shared, columns)
+        return solve(shared, columns, False)
     jax = JAX.module
-    xp, zero = jax.numpy, jax.custom_derivatives.SymbolicZero
+    zero = jax.custom_derivatives.SymbolicZero
     arrays, rebuild = split_arrays(shared)
-    function = jax.custom_jvp(lambda arrays, columns: solve(rebuild(arrays), columns))
+    function = jax.custom_jvp(lambda arrays, columns: solve(rebuild(arrays), columns, False))
 
+    # The rule outlives the trace, so it must not close over an array.
     @entrance
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, structure = jax.tree.flatten(primals)
         moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, zero)}
+        point = {i: leaves[i] for i in moving}
 
         def at(changed: dict[int, Array]) -> tuple[Any, Any]:
             arrays_now, columns_now = structure.unflatten(
@@ -79,29 +82,90 @@ def with_member_derivatives(
             )
             return rebuild(arrays_now), columns_now
 
-        def masked(success: Array) -> dict[int, Array]:
-            # Transposed, this discards the NaN that a failed member puts into a gradient.
-            masks = {i: success.any() if i < len(arrays) else success for i in moving}
-            return {i: xp.where(masks[i], x, 0) for i, x in moving.items()}
+        def retraced(changed: dict[int, Array]) -> tuple[Any, Any]:
+            return retrace(*at(changed), lambda x: any(x is y for y in changed.values()))
 
-        if smooth and all(i >= len(arrays) for i in moving):
-            point = {i: leaves[i] for i in moving}
-            values, linear, report = jax.linearize(lambda x: solve(*at(x)), point, has_aux=True)
-            slopes = linear(masked(report[0]))
+        if smooth and all(i >= len(primals[0]) for i in moving):
+            values, linear, report = jax.linearize(
+                lambda x: solve(*at(x), True), point, has_aux=True
+            )
+            # Transposed, this discards the NaN that a failed member puts into a gradient.
+            slopes = linear({i: jax.numpy.where(report[0], x, 0) for i, x in moving.items()})
         else:
-            # In what the members share, NaN would spoil the sum. So a healthy one stands in.
-            values, report = function(*primals)
-            healthy = xp.argmax(report[0])
-            for i in range(len(arrays), len(leaves)):
-                leaves[i] = xp.where(report[0], leaves[i], constant(leaves[i][:, healthy, None]))
-            point = {i: leaves[i] for i in moving}
-            slopes = jax.jvp(lambda x: retrace(*at(x)), (point,), (masked(report[0]),))[1]
-        slopes = jax.tree.map(lambda x: xp.where(report[0][:, None, None], x, 0), slopes)
+            values, slopes, report = jax.jvp(retraced, (point,), (moving,), has_aux=True)
         constants = jax.tree.map(lambda x: zero(jax.typeof(x).to_tangent_aval()), report)
         return (values, report), (slopes, constants)
 
     function.defjvp(rule, symbolic_zeros=True)
     return function(arrays, columns)
+
+
+def without_failures(success: Array, shared: Tree, columns: Any) -> tuple[Tree, Any]:
+    """The arguments of a JAX solve in which no member fails, or else no derivative flows.
+
+    A gradient with respect to what the members share is a sum over them, which one NaN would spoil.
+    So in the arrays (n, B) of `columns`, a healthy member stands in for those that failed.
+    """
+    jax, (arrays, rebuild) = JAX.module, split_arrays(shared)
+    healthy = jax.numpy.argmax(success)
+
+    def replaced(x: Array) -> Array:
+        stand_in = jax.lax.dynamic_slice_in_dim(constant(x), healthy, 1, axis=1)
+        return jax.numpy.where(success, x, stand_in)
+
+    return rebuild(_gate()(arrays, success.any())), jax.tree.map(replaced, columns)
+
+
+@functools.cache
+def _gate() -> Any:
+    """The identity, whose derivative is zero unless it is open. With `where`, `vmap` would give
+    each member its own copy of the arrays."""
+    jax = JAX.module
+    gate, zero = jax.custom_jvp(lambda arrays, _: arrays), jax.custom_derivatives.SymbolicZero
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        arrays, is_open = primals
+        return arrays, [
+            x if isinstance(x, zero) else jax.numpy.where(is_open, x, 0) for x in tangents[0]
+        ]
+
+    gate.defjvp(rule, symbolic_zeros=True)
+    return gate
+
+
+def directional_derivatives(
+    function: Callable[[Any], tuple[Any, Any]], point: Any, directions: Any
+) -> tuple[Any, Any, Any]:
+    """The first result of a JAX function, its derivatives, and the second result.
+
+    `directions` has the form of `point`, but each array has a further first axis, and so do the
+    derivatives.
+    """
+    jax = JAX.module
+
+    def along(direction: Any) -> Any:
+        return jax.jvp(function, (point,), (direction,), has_aux=True)
+
+    return jax.vmap(along, out_axes=(None, 0, None))(directions)
+
+
+def pulled_back(
+    function: Callable[[Array], Array], x: Array, cotangents_for: Callable[[Array], Array]
+) -> Array | None:
+    """The gradients of a JAX function for a stack of cotangents, which are made from its result.
+
+    None if it has no reverse mode, as when it holds a while loop.
+    """
+    try:
+        result, pull_back = JAX.module.vjp(function, x)
+        return for_each(pull_back, cotangents_for(result))[0]
+    except (ValueError, TypeError, NotImplementedError):
+        return None
+
+
+def for_each(function: Callable[..., Tree], *stacks: Any) -> Tree:
+    """A JAX function on each slice of the stacks along their first axis; the results, stacked."""
+    return JAX.module.vmap(function)(*stacks)
 
 
 def multiplier(*matrices: Array) -> Callable[..., Array]:

@@ -48,7 +48,7 @@ class Record:
         return self
 
     def _replace(self, **changes: object) -> Self:
-        kept = {name: getattr(self, name) for name in self._dynamic + self._static}
+        kept = {name: _stored(self, name) for name in self._dynamic + self._static}
         return assemble(type(self), **kept | changes)
 
     def __repr__(self) -> str:
@@ -81,12 +81,18 @@ def assemble(cls: type[Kind], **fields: object) -> Kind:
     return cls.__new__(cls)._fill(**fields)
 
 
+def _stored(record: Record, name: str) -> Any:
+    """A field as it was given, also where reading it would compute something."""
+    own = vars(record)
+    return own[name] if name in own else getattr(record, name)
+
+
 def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
     """Apply a function to each array in nested records, containers and JAX pytrees."""
     if is_array(tree):
         return function(tree)
     if isinstance(tree, Record):
-        return tree._replace(**{n: map_arrays(function, getattr(tree, n)) for n in tree._dynamic})
+        return tree._replace(**{n: map_arrays(function, _stored(tree, n)) for n in tree._dynamic})
     if type(tree) in (tuple, list):
         return type(tree)(map_arrays(function, item) for item in tree)
     if type(tree) is dict:
@@ -120,7 +126,7 @@ def register_pytrees() -> None:
 
 def _register(tree_util: Namespace, cls: type[Record]) -> None:
     def flatten(record: Record) -> tuple[Any, Any]:
-        children = [(tree_util.GetAttrKey(n), getattr(record, n)) for n in cls._dynamic]
+        children = [(tree_util.GetAttrKey(n), _stored(record, n)) for n in cls._dynamic]
         return children, tuple(getattr(record, n) for n in cls._static)
 
     def unflatten(statics: Any, children: Any) -> Record:

@@ -8,13 +8,15 @@ operations that it performed become the key of the compiled program.
 from __future__ import annotations
 
 import collections
+import functools
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from .arrays import is_array, is_traced, namespace
-from .autodiff import compiled, is_operand, split_arrays
+from .autodiff import compiled, is_operand, split_arrays, with_derivative
 from .callbacks import Arguments, Caller, Role, as_result, call_each, varies
 from .identity import ByIdentity, state_of
 from .libraries import JAX
@@ -46,6 +48,8 @@ class Traced(Record):
     reads_first: bool = static()
     # Whether Python floats among the arguments had to be fixed in the program.
     fixed_floats: bool = static()
+    # Whether it holds a `custom_vjp`, which JAX cannot differentiate in forward mode.
+    reverse_only: bool = static()
     constants: tuple[Array, ...]
 
     def __call__(self, *arguments: Any) -> Array:
@@ -70,6 +74,42 @@ class TracedCalls(Record):
         self, name: str, function: Callback, arguments: Arguments, reference: Array
     ) -> Array:
         return call_each(name, self.functions[name], arguments, reference)
+
+
+def with_forward_derivatives(calls: Caller) -> Caller:
+    """`TracedCalls` in which a function with a `custom_vjp` has a forward mode too."""
+    assert isinstance(calls, TracedCalls)
+
+    def call(name: str, function: Callback, arguments: Arguments, reference: Array) -> Array:
+        traced = calls.functions[name]
+        own = functools.partial(_transposed, name, traced) if traced.reverse_only else traced
+        return call_each(name, own, arguments, reference)
+
+    return call
+
+
+def _transposed(name: str, traced: Traced, *arguments: Any) -> Array:
+    """`traced(*arguments)`, whose forward derivative is the transpose of its gradient."""
+    jax, (arrays, rebuild) = JAX.module, split_arrays((traced, *arguments))
+
+    def flat(*arrays: Array) -> Array:
+        function, *arguments = rebuild(list(arrays))
+        return function(*arguments)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        result, pull_back = jax.vjp(flat, *primals)
+        zero = jax.numpy.zeros_like(result)
+        try:
+            return result, jax.vjp(pull_back, zero)[1](tangents)[0]
+        except (ValueError, TypeError, NotImplementedError):
+            warnings.warn(
+                f"JAX cannot transpose the custom_vjp in {name}, so error control does not see its "
+                "share of the derivative; give it a custom_jvp, or check against fixed steps",
+                stacklevel=1,
+            )
+            return result, zero
+
+    return with_derivative(flat, rule)(*arrays)
 
 
 def trace_calls(
@@ -171,7 +211,10 @@ def _trace(function: Callable[..., Array], arguments: list[Any]) -> Traced:
         key = key, _derivative(flat, operands)
     used = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     reads_first = any(v is first for v in used for first in jaxpr.invars[:1])
-    return Traced(_Program(jaxpr, key), reads_first, fixed_floats, tuple(closed.consts))
+    reverse_only = any(name.startswith("custom_vjp") for name in rules)
+    return Traced(
+        _Program(jaxpr, key), reads_first, fixed_floats, reverse_only, tuple(closed.consts)
+    )
 
 
 def _derivative(function: Callable[..., Array], operands: list[Any]) -> Hashable:

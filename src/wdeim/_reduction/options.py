@@ -151,7 +151,7 @@ def checked_tolerances(
 
 
 def checked_jumps(jumps: Array | None, times: Array, a: Array, batch: int) -> Array | None:
-    """The times since the start, (J, B or 1); None if there are none."""
+    """The times since the start in increasing order, (J, B or 1); None if there are none."""
     if jumps is None:
         return None
     if jumps.ndim > 2 or is_complex(jumps) or (jumps.ndim == 2 and jumps.shape[0] != batch):
@@ -163,4 +163,4 @@ def checked_jumps(jumps: Array | None, times: Array, a: Array, batch: int) -> Ar
     jumps = finest(jumps, jumps)
     jumps = jumps.T if jumps.ndim == 2 else namespace(jumps).reshape(jumps, (-1, 1))
     start = times[0] if is_traced(times) else float(times[0])
-    return finest(jumps - start, a) if jumps.shape[0] else None
+    return finest(namespace(jumps).sort(jumps, axis=0) - start, a) if jumps.shape[0] else None

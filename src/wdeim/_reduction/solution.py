@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._backend.arrays import known, namespace, place, to_host
+from .._backend.arrays import is_array, known, namespace, place, to_host
+from .._backend.libraries import library_of
 from .._backend.records import Record, map_arrays
 from .._backend.types import Array, MaybeArray
 from .._checks import warn
@@ -42,11 +45,22 @@ _CONTROLLED_ADVICE = {
         "start nearer to a solution"
     ),
     Status.SINGULAR: "the mass is singular at these parameters; check its thetas",
-    Status.NOT_FINITE: "the solution blew up, or a function returned NaN or Inf; check the model",
-    Status.STEP_LIMIT: "the limit on steps was reached; raise max_steps, or loosen rtol",
+    Status.NOT_FINITE: (
+        "the solution blew up, or a function returned NaN or Inf; check the model, or tighten "
+        "rtol or atol if small unknowns may have strayed"
+    ),
+    Status.STEP_LIMIT: (
+        "the limit on steps was reached; raise max_steps, name the jumps and kinks of the inputs "
+        "in jumps=, or loosen rtol"
+    ),
     Status.STEP_TOO_SMALL: (
-        "the steps became too short for the precision; the solution may blow up there, or else "
-        "name the time in jumps=, or loosen rtol or atol"
+        "the steps became too short for the precision; the solution may blow up there. If an "
+        "input jumps there, name the time in jumps=. If small unknowns drive the rest, the "
+        "tolerance may have let them stray: tighten rtol, or give them a small atol"
+    ),
+    Status.NO_DERIVATIVE: (
+        "the state is fine, but its derivative is not finite, or cannot be resolved; look for a "
+        "root, a power or a norm at 0, and keep what is not differentiated out of params"
     ),
 }
 _LEAST_SQUARES_ADVICE = {
@@ -55,8 +69,25 @@ _LEAST_SQUARES_ADVICE = {
         "the residual does not determine the step; take more substeps, or more modes and points "
         "for the residual"
     ),
-    Status.NOT_FINITE: _CONTROLLED_ADVICE[Status.NOT_FINITE],
+    Status.NOT_FINITE: "the solution blew up, or a function returned NaN or Inf; check the model",
 }
+
+
+class _FailureTime:
+    """`Solution.failed_at`, which gets its NaN when it is read. Were that stored, every compiled
+    function that returns a healthy solution would trip `jax_debug_nans`."""
+
+    def __set__(self, solution: Solution, times: MaybeArray) -> None:
+        vars(solution)["failed_at"] = times
+
+    def __get__(self, solution: Solution | None, owner: type | None = None) -> MaybeArray:
+        times = None if solution is None else vars(solution)["failed_at"]
+        library = library_of(times)
+        # Only JAX leaves the NaN out, but its arrays may have been fetched to the host since.
+        if solution is None or not is_array(times) or not (library.compiles or library.on_host):
+            return times
+        with library.allowing_nan():
+            return namespace(times).where(solution.success, math.nan, times)[()]
 
 
 class Solution(Record):
@@ -88,7 +119,7 @@ class Solution(Record):
     outputs: MaybeArray
     success: Array
     status: MaybeArray = None
-    failed_at: MaybeArray = None
+    failed_at: MaybeArray = _FailureTime()
     steps: MaybeArray = None
     velocities: MaybeArray = None
     error_estimate: MaybeArray = None

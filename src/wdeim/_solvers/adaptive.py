@@ -6,8 +6,10 @@ into groups, so that a member that needs many steps keeps no others waiting.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,30 +22,30 @@ from .._backend.members import (
     repeat_while,
     take_along,
     take_members,
+    when_any,
 )
-from .._backend.types import Array, Count, Scalar
+from .._backend.types import Array, Count, MaybeArray, Scalar
+from .algebraic import consistent
 from .chord import Kept
 from .clock import Clock
-from .control import Course, Members, at_start, attempt, final_status
+from .control import Course, Members, at_start, judge, local_error, settled, step_end
 from .dense import Outputs, Span
+from .embedded import StepStart, explicit_step, implicit_step, renewed
 from .plan import Plan
 from .status import Outcome
-from .stops import Stops, read_signal
-from .system import System, as_real, real_view
-from .tableaux import DOPRI5, ESDIRK5, Tableau
+from .stops import Grid, Signal, Stops, strength
+from .switching import Stiffness, integrate
+from .system import System, as_real, differential, real_view
+from .tableaux import Tableau
 
-TABLEAUX = {"dopri5": (DOPRI5,), "esdirk5": (ESDIRK5,), "auto": (DOPRI5, ESDIRK5)}
 _STEPS_PER_ROUND = 6
-# Stability has kept the explicit steps short, so the first implicit one can be longer.
-_HANDOVER_GROWTH = 5.0
 # A state counts as at rest below this share of the size that it is expected to reach.
-_AT_REST = 1e-12
+AT_REST = 1e-12
 # The share of its size by which a state is moved, to see how the operators vary.
 _NUDGE = 1e-3
 
-Buffer = TypeVar("Buffer")
-# record(buffer, tableau, system, members, span, state) notes the steps of a group in the buffer.
-Recorder = Callable[[Buffer, Tableau, System, Array, Span, Members], Buffer]
+_Buffers: TypeAlias = tuple[MaybeArray, MaybeArray]
+_Progress: TypeAlias = tuple[Members, _Buffers]
 
 
 class Tolerances(NamedTuple):
@@ -60,7 +62,7 @@ def solve(
     jumps: Array | None,
     width: int,
 ) -> Outcome:
-    """`jumps` (J, B) are times since the start, or None. Groups have `width` members."""
+    """`jumps` (J, B) are increasing times since the start, or None. Groups have `width` members."""
     xp = namespace(a0)
     clock = Clock(*(place(x, a0) for x in clock))
     outputs = Outputs(clock.elapsed, plan.keep_states, a0.dtype)
@@ -69,91 +71,142 @@ def solve(
     status = steps = filled(a0.shape[1], 0, a0)
     time = xp.broadcast_to(clock.elapsed[:1], status.shape)
     if clock.gaps.shape[0]:
-        course = plot_course(plan, system, clock, tolerances, a0, jumps, width)
-        state = at_start(system, course, a0)
-        for tableau in TABLEAUX[plan.method]:
-            state, buffers = march(
-                plan, tableau, system, course, state, outputs.write, buffers, width
-            )
-        (status, time), steps = final_status(course, state), state.attempts
+        grid = Grid.of(clock, plan.resolution)
+        signals = [sources_of(system)] * plan.driven
+        if plan.modulated:
+            signals.append(rates_near(system, a0, largest_entries(a0) + system.typical_size))
+        readings = [grid.read(signal, a0, width) for signal in signals]
+        events = [grid.events(x) for x in readings]
+        size = expected_size(system, clock, readings, filled(a0.shape[1], system.typical_size, a0))
+        course = plot_course(plan, clock, tolerances, a0, stops_at(grid, events, jumps), size)
+        march = functools.partial(_march, system, course, outputs, width)
+        start = at_start(system, course, a0)
+        state, _, buffers = integrate(plan.method, course, march, start, None, buffers)
+        status, time, steps = state.status, state.t, state.attempts
     states, observed = map(outputs.finish, buffers)
     return Outcome(states, observed, status, clock.times[0] + time, steps)
 
 
+def sources_of(system: System) -> Signal:
+    return lambda t, members: take_members(system, members).sources(t)
+
+
+def rates_near(system: System, a: Array, size: Array, share: float = _NUDGE) -> Signal:
+    """The right-hand side near a state of this size (B,), for at rest no factor would show."""
+    nudge = like(np.cos(np.arange(a.shape[0]))[:, None], a) * share
+    state = a + nudge * namespace(a).where(size > 0, size, 1.0)
+    return lambda t, members: take_members(system, members).rhs(t, take_along(state, members, 1))
+
+
+def expected_size(system: System, clock: Clock, readings: list[Array], least: Array) -> Array:
+    """The size (B,) to which signals with these readings drive a state, or `least`."""
+    if not readings:
+        return least
+    xp = namespace(least)
+    rate = largest_entries(xp.sum(system.magnitudes(clock.times[0]), axis=2).T)
+    rate = rate + like(1 / clock.elapsed[-1], least)
+    return functools.reduce(xp.maximum, (strength(x) / rate for x in readings), least)
+
+
+def stops_at(grid: Grid, events: list[Array], jumps: Array | None) -> Stops:
+    return Stops(jumps, grid.times_of(functools.reduce(operator.or_, events)) if events else None)
+
+
 def plot_course(
-    plan: Plan,
-    system: System,
-    clock: Clock,
-    tolerances: Tolerances,
-    a0: Array,
-    jumps: Array | None,
-    width: int,
+    plan: Plan, clock: Clock, tolerances: Tolerances, a: Array, stops: Stops, size: Array
 ) -> Course:
-    xp, (rtol, atol) = namespace(a0), tolerances
-    found, expected = None, filled(a0.shape[1], system.typical_size, a0)
-    for signal in _signals(plan, system, a0):
-        times, strength = read_signal(signal, clock, a0, plan.resolution, width)
-        rate = largest_entries(xp.sum(system.magnitudes(clock.times[0]), axis=2).T)
-        expected = xp.maximum(expected, strength / (rate + like(1 / clock.elapsed[-1], a0)))
-        found = times if found is None else xp.concat([found, times])
+    """For real states like `a`, which are expected to reach this size."""
+    rtol, atol = tolerances
     if atol is not None:
-        atol = xp.tile(like(atol, a0), (a0.shape[0] // atol.shape[0], 1))
+        atol = namespace(a).tile(like(atol, a), (a.shape[0] // atol.shape[0], 1))
     return Course(
-        clock, plan.resolution, rtol, atol, plan.max_steps, Stops(jumps, found), _AT_REST * expected
+        clock,
+        plan.resolution,
+        rtol,
+        atol,
+        plan.max_steps,
+        plan.method == "auto",
+        stops,
+        AT_REST * size,
     )
 
 
-def _signals(plan: Plan, system: System, a0: Array) -> Iterator[Callable[[Array, Array], Array]]:
-    if plan.driven:
-        yield lambda t, members: take_members(system, members).sources(t)
-    if plan.modulated:
-        # At rest a factor would not show, so the state is nudged.
-        size = largest_entries(a0) + system.typical_size
-        nudge = like(np.cos(np.arange(a0.shape[0]))[:, None], a0) * _NUDGE
-        state = a0 + nudge * namespace(a0).where(size > 0, size, 1.0)
-        yield lambda t, members: take_members(system, members).rhs(t, take_along(state, members, 1))
-
-
-def march(
-    plan: Plan,
-    tableau: Tableau,
+def _march(
     system: System,
     course: Course,
-    state: Members,
-    record: Recorder[Buffer],
-    buffer: Buffer,
+    outputs: Outputs,
     width: int,
-) -> tuple[Members, Buffer]:
-    """Step with one method until each member has ended, failed, or is left to the next method."""
-    hands_over = tableau is not TABLEAUX[plan.method][-1]
-
-    def running(state: Members) -> Array:
-        return (
-            state.is_running(course) & ~state.is_stiff(course)
-            if hands_over
-            else state.is_running(course)
-        )
-
-    def group_round(members: Array, everyone: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
+    tableau: Tableau,
+    running: Callable[[Members], Array],
+    state: Members,
+    rider: None,
+    buffers: _Buffers,
+) -> tuple[Members, None, _Buffers]:
+    def group_round(members: Array, everyone: _Progress) -> _Progress:
         own_system, own = take_members((system, everyone[0]), members)
 
-        def step(_: Count, group: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
-            own, span = attempt(tableau, own_system, course, members, group[0], running(group[0]))
-            return own, record(group[1], tableau, own_system, members, span, own)
+        def step(_: Count, group: _Progress) -> _Progress:
+            own, span = _attempt(tableau, own_system, course, members, group[0], running(group[0]))
+            return own, outputs.write(group[1], tableau, own_system, members, span)
 
-        own, buffer = repeat_while(
+        own, buffers = repeat_while(
             lambda group: running(group[0]), step, (own, everyone[1]), _STEPS_PER_ROUND
         )
-        return put_members(everyone[0], members, own), buffer
+        return put_members(everyone[0], members, own), buffers
 
-    def one_round(_: Count, everyone: tuple[Members, Buffer]) -> tuple[Members, Buffer]:
+    def one_round(_: Count, everyone: _Progress) -> _Progress:
         return for_groups(running(everyone[0]), group_round, everyone, width)
 
-    if tableau is not TABLEAUX[plan.method][0]:
-        state = state._replace(h=_HANDOVER_GROWTH * state.h)
-    state = owned(
-        state._replace(kept=Kept.nothing(state.a, judged=False) if tableau.diagonal else None)
+    kept = Kept.nothing(state.a, judged=False) if tableau.diagonal else None
+    state, buffers = repeat_while(
+        lambda everyone: running(everyone[0]),
+        one_round,
+        (owned(state._replace(kept=kept)), buffers),
+        course.max_steps,
     )
-    return repeat_while(
-        lambda everyone: running(everyone[0]), one_round, (state, buffer), plan.max_steps
-    )
+    return settled(course, state._replace(kept=None)), rider, buffers
+
+
+def _attempt(
+    tableau: Tableau, system: System, course: Course, members: Array, s: Members, running: Array
+) -> tuple[Members, Span]:
+    """Try a step for the running ones among `members`, whose system and state are given."""
+    end, window = step_end(course, s, running), course.window(s.since, s.until)
+    start = StepStart(s.a, s.slope, s.t, end, window, s.peak)
+    if s.kept is None:
+        (step, before), solved, inverse = (
+            explicit_step(tableau, system, course, start),
+            running,
+            None,
+        )
+        if course.switches:
+            s = Stiffness.of(course, step, before, s.peak).noted(course, s, running)
+    else:
+        kept = renewed(tableau, system, course, start, s.kept, running)
+        step, solved, wear = implicit_step(tableau, system, course, start, kept, running)
+        s, inverse = s._replace(kept=Kept(kept.at, wear)), kept.at.inverse
+    error = local_error(tableau, system, course, s.peak, step, inverse)
+    s, verdict = judge(tableau, course, s, step, error, solved, running)
+    return _past_stops(system, course, members, s, verdict.at_stop), step._replace(end=s.t)
+
+
+def _past_stops(
+    system: System, course: Course, members: Array, s: Members, arrived: Array
+) -> Members:
+    """At a stop, find the next one and evaluate f again: the input may have jumped, so the last
+    slope of the step is not the first of the next."""
+    xp = namespace(arrived)
+
+    def restart() -> tuple[Array, Array, Array, Array]:
+        since = xp.where(arrived, s.t, s.since)
+        until = xp.where(arrived, course.next_stop(s.t, members), s.until)
+        window, now, a = course.window(since, until), course.clock.times[0] + s.t, s.a
+        if system.dynamic is not None:
+            a = xp.where(arrived, consistent(system, course.clock, window, now, a), a)
+        slope = differential(system, system.rhs(window.at(now), a))
+        return since, until, a, xp.where(arrived, slope, s.slope)
+
+    if course.stops.named is None and course.stops.found is None:
+        return s
+    since, until, a, slope = when_any(arrived, restart, (s.since, s.until, s.a, s.slope))
+    return s._replace(since=since, until=until, a=a, slope=slope)

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import astype, is_complex, known, namespace, numpy_dtype
-from .._backend.autodiff import checkpoint, compiled, constant, with_member_derivatives
+from .._backend.autodiff import (
+    checkpoint,
+    compiled,
+    constant,
+    split_arrays,
+    with_member_derivatives,
+    without_failures,
+)
 from .._backend.callbacks import Caller
 from .._backend.entrance import entrance
 from .._backend.layouts import Batcher
@@ -16,12 +24,14 @@ from .._backend.libraries import library_of
 from .._backend.tiles import Footprint, default_tile, map_tiles, pool_size
 from .._backend.tracing import TracedCalls, one_member, trace_calls
 from .._backend.types import Array, MaybeArray, Scalar
-from . import adaptive, fixed, replay, steady, translation
+from . import adaptive, fixed, replay, steady, tangents, translation
 from .adaptive import Tolerances
 from .clock import Clock
 from .plan import CONTROLLED_METHODS, NEWTON_METHODS, Plan
+from .probes import Moving, probes_for
+from .replay import Itinerary
 from .status import Outcome
-from .system import Problem
+from .system import Problem, real_view
 
 # How many arrays of each kind a member has at once, in the method that has the most.
 _TALL_ARRAYS, _STATES, _MATRICES, _SLOPES = 6, 40, 10, 8
@@ -29,6 +39,9 @@ _TALL_ARRAYS, _STATES, _MATRICES, _SLOPES = 6, 40, 10, 8
 _INPUT_READINGS = 800
 # A tile holds all its states until they are translated, but no more entries than these.
 _HELD_STATES = 2**23
+# A gradient keeps up to this many ends of steps, counting `max_steps` for each member. Beyond that,
+# it finds them again for one group at a time.
+_HELD_STEPS = 2**26
 
 
 class Shared(NamedTuple):
@@ -50,7 +63,8 @@ class Results(NamedTuple):
     outputs: MaybeArray
     success: Array
     status: Array
-    failed_at: MaybeArray  # None if it is known that all have succeeded
+    # None if it is known that all have succeeded. For those that have, it is NaN, but 0 on JAX.
+    failed_at: MaybeArray
     steps: MaybeArray
 
 
@@ -127,7 +141,7 @@ def _solve(plan: Plan, call: Caller, shared: Shared, columns: Columns) -> Result
                 x if y is None else xp.broadcast_to(y, (y.shape[0], count))
                 for x, y in zip(part, common[1], strict=True)
             )
-            return _solve_tile(plan, width, common[0], Columns(*whole))
+            return _solve_tile(plan, width, batch, common[0], Columns(*whole))
 
         return map_tiles(solve_part, own, tile)
 
@@ -145,40 +159,99 @@ def _footprint(plan: Plan, a0: Array) -> Footprint:
     return Footprint(height, newton * rank**2, total)
 
 
-def _solve_tile(plan: Plan, width: int, common: tuple[Caller, Shared], columns: Columns) -> Results:
-    xp, controlled = namespace(columns.a0), plan.method in CONTROLLED_METHODS
+def _solve_tile(
+    plan: Plan, width: int, batch: int, common: tuple[Caller, Shared], columns: Columns
+) -> Results:
+    """`batch` counts the members of all tiles."""
+    controlled = plan.method in CONTROLLED_METHODS
     smooth = not controlled and plan.method not in NEWTON_METHODS
 
-    def solve(common: tuple[Caller, Shared], columns: Columns) -> Any:
-        states, outputs, status, time, steps = _outcome(plan, width, *common, columns, smooth=False)
+    def solve(common: tuple[Caller, Shared], columns: Columns, differentiated: bool) -> Any:
+        outcome = _outcome(plan._replace(differentiated=differentiated), width, *common, columns)
         if isinstance(common[0], Batcher):
             common[0].confirm()
-        for x in () if smooth else (states, outputs):
+        for x in () if smooth else outcome[:2]:
             library_of(x).refuse_gradient(x, "Newton's iteration or error control")
-        success, failed_at = status == 0, None
-        if library_of(success).compiles or not known(xp.all(success)):
-            states, outputs = (
-                x if x is None else xp.where(success[:, None, None], x, xp.nan)
-                for x in (states, outputs)
-            )
-            failed_at = xp.where(success, xp.nan, time)
-        return (states, outputs), (success, xp.astype(status, xp.int8), failed_at, steps)
+        return _reported(outcome)
 
-    def retrace(common: tuple[Caller, Shared], columns: Columns) -> Any:
-        def values(part: tuple[Array, ...]) -> tuple[Array, ...]:
-            return _outcome(plan, width, *common, Columns(*part), smooth=True)[:2]
-
-        # The notes of a replay are long, so a gradient makes them anew for one group at a time.
-        return map_tiles(
-            checkpoint(values, on=columns.a0) if controlled else values, columns, width
+    def retrace(
+        common: tuple[Caller, Shared], columns: Columns, moves: Callable[[object], bool]
+    ) -> Any:
+        moving = Moving(
+            tuple(map(moves, split_arrays((common[0], common[1].model))[0])),
+            any(map(moves, (columns.a0, columns.jumps, *common[1].clock))),
+            moves(columns.mu),
+            moves(columns.jumps),
         )
+
+        def group(part: tuple[Array, ...]) -> Outcome:
+            differentiated = plan._replace(differentiated=True)
+            return _retraced(differentiated, width, moving, common, Columns(*part))
+
+        recomputed = controlled and batch * plan.max_steps > _HELD_STEPS
+        groups = checkpoint(group, on=columns.a0) if recomputed else group
+        return _reported(Outcome(*map_tiles(groups, columns, width)))
 
     values, report = with_member_derivatives(solve, retrace, common, columns, smooth=smooth)
     return Results(*values, *report)
 
 
+def _reported(outcome: Outcome) -> tuple[tuple[MaybeArray, ...], tuple[MaybeArray, ...]]:
+    states, outputs, status, time, steps = outcome
+    xp, success = namespace(status), status == 0
+    if library_of(success).compiles or not known(xp.all(success)):
+        states, outputs = (
+            x if x is None else xp.where(success[:, None, None], x, xp.nan)
+            for x in (states, outputs)
+        )
+        time = xp.where(success, 0.0 if library_of(success).compiles else xp.nan, time)
+    else:
+        time = None
+    return (states, outputs), (success, xp.astype(status, xp.int8), time, steps)
+
+
+def _retraced(
+    plan: Plan, width: int, moving: Moving, common: tuple[Caller, Shared], columns: Columns
+) -> Outcome:
+    """One pass finds who fails, and under error control the steps. A plainer one gives values."""
+    xp, fixed_common, fixed_columns = namespace(columns.a0), constant(common), constant(columns)
+    if plan.method in CONTROLLED_METHODS and common[1].clock.gaps.shape[0]:
+        itinerary, outcome = _planned(plan, moving, *fixed_common, fixed_columns)
+    else:
+        itinerary, outcome = None, _outcome(plan, width, *fixed_common, fixed_columns)
+    common, (columns, itinerary) = without_failures(
+        outcome.status == 0, common, (columns, itinerary)
+    )
+    states, outputs = _outcome(plan, width, *common, columns, smooth=True, itinerary=itinerary)[:2]
+    status = translation.with_finite_values(outcome.status, states, outputs)
+    return Outcome(
+        states, outputs, status, xp.broadcast_to(outcome.time, status.shape), outcome.steps
+    )
+
+
+def _planned(
+    plan: Plan, moving: Moving, call: Caller, shared: Shared, columns: Columns
+) -> tuple[Itinerary, Outcome]:
+    (model, clock, tolerances), (a0, mu, jumps) = shared, columns
+    assert tolerances is not None
+    probes = probes_for(plan, moving, call, model, clock, a0, mu)
+    frozen = plan.bind(model, mu, call, False)
+    itinerary, outcome, first = tangents.plan_steps(
+        plan, real_view(frozen, a0), probes, clock, tolerances, jumps
+    )
+    status = translation.with_first_failures(plan, frozen, first, outcome.status)
+    return itinerary, outcome._replace(status=status)
+
+
 def _outcome(
-    plan: Plan, width: int, call: Caller, shared: Shared, columns: Columns, *, smooth: bool
+    plan: Plan,
+    width: int,
+    call: Caller,
+    shared: Shared,
+    columns: Columns,
+    *,
+    smooth: bool = False,
+    itinerary: Itinerary | None = None,
 ) -> Outcome:
     (model, clock, tolerances), (a0, mu, jumps) = shared, columns
     exact = library_of(a0).compiles and (smooth or plan.method not in CONTROLLED_METHODS)
@@ -191,7 +264,7 @@ def _outcome(
     elif tolerances is None:
         outcome = fixed.solve(inner, system, frozen, clock, a0, smooth=smooth)
     elif smooth:
-        outcome = replay.solve(inner, system, frozen, clock, tolerances, a0, jumps)
+        outcome = replay.solve(inner, system, frozen, clock, tolerances, a0, jumps, itinerary)
     else:
         outcome = adaptive.solve(inner, system, clock, tolerances, a0, jumps, width)
     return translation.left(plan, system, clock, a0, outcome)

@@ -59,7 +59,7 @@ class Outputs(NamedTuple):
         return first, second
 
     def write(
-        self, buffers: Any, tableau: Tableau, system: System, members: Array, span: Span, _: object
+        self, buffers: Any, tableau: Tableau, system: System, members: Array, span: Span
     ) -> Any:
         xp, count = namespace(span.a), self.elapsed.shape[0]
         first, stop = (

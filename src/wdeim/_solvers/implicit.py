@@ -68,7 +68,7 @@ class ImplicitStepper:
         self.tableau, self.system, self.size, self.newton = tableau, system, size, newton
         self.h = as_step(size, a)
         self.step = tableau.diagonal * self.h
-        if _has_one_inverse(system):
+        if has_one_inverse(system):
             self.inverse, self.singular = invert_shifted(system, 0.0, self.step, system.dynamic)
         else:
             # Row n is for the step that overwrites place n of the ring.
@@ -121,7 +121,7 @@ class ImplicitStepper:
         self, window: Window, t: Scalar, a: Array, earlier: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
         """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
-        if _has_one_inverse(self.system):
+        if has_one_inverse(self.system):
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
@@ -202,13 +202,13 @@ class ImplicitStepper:
 
 def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     status, zeros = filled(a.shape[1], 0, a), filled(a.shape, 0.0, a)
-    if _has_one_inverse(system) or system.tall_mass is not None:
+    if has_one_inverse(system) or system.tall_mass is not None:
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
     return Memory(status, Kept.nothing(a), zeros, history, zeros[0, :], 0, zeros)
 
 
-def _has_one_inverse(system: System) -> bool:
+def has_one_inverse(system: System) -> bool:
     return system.is_linear and not system.varies
 
 

@@ -45,5 +45,7 @@ class Plan(NamedTuple):
     modulated: bool = False
     # Whether the results have to go through `Problem.leave`.
     translated: bool = False
+    # Whether a derivative is being taken, for which the steps have to be stable too.
+    differentiated: bool = False
     tile: int | None = None
     spread: Spread | None = None

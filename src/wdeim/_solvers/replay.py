@@ -1,31 +1,69 @@
-"""Derivatives of a solve under error control, on JAX.
+"""A solve under error control as a function that JAX can differentiate.
 
-A loop that decides its own length has no gradient. So one pass notes where the steps end, and a
-second takes these steps again as constants, without the rejected ones.
+A loop that decides its own length has no gradient. So `tangents` first finds where the steps end,
+and here they are taken again as constants, without the rejected ones. In reverse mode, that is the
+discrete adjoint with checkpoints.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from .._backend.arrays import eps, filled, namespace
+from .._backend.arrays import counting, eps, namespace
 from .._backend.autodiff import constant, counted_loop
-from .._backend.members import put_along, when_any
+from .._backend.linalg import largest_entries
+from .._backend.members import take_along, when_any
 from .._backend.types import Array, MaybeArray
-from .adaptive import TABLEAUX, Tolerances, march, plot_course
+from .adaptive import Tolerances, plot_course
 from .algebraic import consistent
-from .clock import Clock, Window
-from .control import Course, Members, at_start, explicit_step
+from .chord import Kept
+from .clock import Clock
+from .control import Course
 from .dense import Span
-from .implicit import ImplicitStepper
+from .embedded import StepStart, explicit_step, first_equation, implicit_step
+from .equation import linearize
+from .implicit import ImplicitStepper, has_one_inverse
+from .newton import Newton
 from .plan import Plan
 from .status import Outcome
+from .stops import Stops
+from .switching import TABLEAUX
 from .system import System, as_real, differential, kept, real_view
 from .tableaux import Tableau
 
-# The state, its time, the last stop, and what has been observed.
-_Run: TypeAlias = tuple[Array, Array, Array, tuple[Array, ...]]
+
+class Itinerary(NamedTuple):
+    """The accepted steps of a run, with a column for each member."""
+
+    # Row n is the end of step n, counting from 1, as a time since the start.
+    ends: Array
+    # The number of explicit steps, which come first, and of implicit ones.
+    counts: Array
+    found_stops: MaybeArray
+    expected_size: Array  # (1, B)
+
+
+class Position(NamedTuple):
+    """Where a step begins."""
+
+    a: Array
+    slope: Array  # the last one of the step before
+    t: Array
+    since: Array  # the last stop
+    peak: Array
+
+
+class Taken(NamedTuple):
+    """What error control needs to know beside the step. The last two are for one kind of method."""
+
+    solved: Array
+    before: MaybeArray  # the last stage but one of an explicit step
+    inverse: MaybeArray  # the inverse Jacobian of an implicit one
+
+
+# What has been observed is (n, T, B), or None.
+_Run: TypeAlias = tuple[Position, tuple[MaybeArray, ...]]
 
 
 def solve(
@@ -36,118 +74,110 @@ def solve(
     tolerances: Tolerances,
     a0: Array,
     jumps: Array | None,
+    itinerary: Itinerary | None,
 ) -> Outcome:
-    """The values of `adaptive.solve`, differentiably. `frozen` is the system as a constant."""
+    """`frozen` is the system as a constant. A solve with one time has no `itinerary`."""
     xp, dtype, batch = namespace(a0), a0.dtype, a0.shape[1]
     system, frozen, a0 = real_view(system, a0), real_view(frozen, a0), as_real(a0)
 
     def observe(states: Array) -> tuple[MaybeArray, ...]:
-        """(k, T, B) to what is kept, (n, T, B)."""
         values = kept(system, xp.reshape(states, (a0.shape[0], -1)), plan.keep_states, dtype)
         return tuple(x if x is None else xp.reshape(x, (-1, *states.shape[1:])) for x in values)
 
     history = observe(xp.broadcast_to(a0[:, None, :], (a0.shape[0], *clock.times.shape, batch)))
-    if clock.gaps.shape[0]:
-        fixed = plot_course(
-            plan,
-            frozen,
-            constant(clock),
-            constant(tolerances),
-            constant(a0),
-            constant(jumps),
-            batch,
-        )
-        state = at_start(frozen, fixed, constant(a0))
+    if itinerary is not None:
         # A jump that was found belongs to the input, and so stays where it is if the start moves.
-        found, shift = fixed.stops.found, fixed.clock.times[0] - clock.times[0]
-        stops = fixed.stops._replace(named=jumps, found=None if found is None else found + shift)
-        course, run = fixed._replace(clock=clock, stops=stops), (a0, state.t, state.t, history)
+        found, shift = itinerary.found_stops, constant(clock.times[0]) - clock.times[0]
+        stops = Stops(jumps, None if found is None else found + shift)
+        size = itinerary.expected_size[0, :]
+        course = plot_course(plan, clock, constant(tolerances), a0, stops, size)
+        t = itinerary.ends[0, :]
+        run = Position(a0, xp.zeros_like(a0), t, t, course.first_peak(system, a0)), history
         for tableau in TABLEAUX[plan.method]:
-            ends = filled((plan.max_steps + 1) * batch, 0.0, state.t)
-            state = state._replace(taken=xp.zeros_like(state.taken))
-            state, ends = march(plan, tableau, frozen, fixed, state, _note_ends, ends, batch)
-            step = _repeater(
-                plan, tableau, system, course, ends.reshape(-1, batch), state.peak, observe
-            )
-            run = counted_loop(xp.max(state.taken), plan.max_steps, step, run)
-        history = run[-1]
+            repeat = _repeater(tableau, system, frozen, course, itinerary, observe)
+            count = xp.max(itinerary.counts[int(tableau.diagonal > 0), :])
+            run = counted_loop(count, plan.max_steps, repeat, run)
+        history = run[1]
     states, outputs = (x if x is None else xp.permute_dims(x, (2, 0, 1)) for x in history)
     return Outcome(states, outputs, None, None)
 
 
-def _note_ends(
-    ends: Array, tableau: Tableau, system: System, members: Array, span: Span, state: Members
-) -> Array:
-    """Row n holds the end of each member's step number n, counting from 1."""
-    batch = members.shape[0]
-    return put_along(
-        ends,
-        state.taken * batch + members,
-        namespace(ends).where(state.taken > 0, span.end, 0.0),
-        0,
-    )
+def take_step(
+    tableau: Tableau,
+    system: System,
+    frozen: System,
+    course: Course,
+    at: Position,
+    until: Array,
+    end: Array,
+) -> tuple[Span, Taken]:
+    """A differentiable step, which keeps no Jacobian. `until` is the next stop.
+
+    For a member whose step has no length, the result means nothing, but is finite.
+    """
+    xp, a, moves = namespace(end), at.a, end > at.t
+    window, now = course.window(at.since, until), course.clock.times[0] + at.t
+    if system.dynamic is not None:
+        restarts = (at.t == at.since) & (at.t > 0) & moves
+        a = when_any(
+            restarts,
+            lambda: xp.where(restarts, consistent(system, course.clock, window, now, at.a), at.a),
+            at.a,
+        )
+        # A step of no length would be singular.
+        end = xp.where(moves, end, at.t + eps(a) ** 0.5 * constant(course.clock.elapsed[-1]))
+    slope = differential(system, system.rhs(window.at(now), a))
+    if not tableau.diagonal:
+        start = StepStart(a, slope, at.t, end, window, at.peak)
+        step, before = explicit_step(tableau, system, course, start)
+        return step, Taken(moves, before, None)
+    # A slope that is evaluated has the error of the state times the stiffness.
+    start = StepStart(a, xp.where(at.t == at.since, slope, at.slope), at.t, end, window, at.peak)
+    if has_one_inverse(system):
+        stepper = ImplicitStepper(tableau, system, end - at.t, a, Newton())
+        result, slopes = stepper.smoothly(window, now, a, at.peak, start.slope)
+        return Span(at.t, end, a, result, slopes), Taken(moves, None, constant(stepper.inverse))
+    equation = first_equation(tableau, frozen, constant(course), constant(start))
+    fresh = Kept.nothing(a)._replace(at=linearize(equation, constant(a), judged=False))
+    step, solved, _ = implicit_step(tableau, system, course, start, fresh, moves, frozen)
+    return step, Taken(solved, None, fresh.at.inverse)
 
 
 def _repeater(
-    plan: Plan,
     tableau: Tableau,
     system: System,
+    frozen: System,
     course: Course,
-    ends: Array,
-    earlier: Array,
+    itinerary: Itinerary,
     observe: Callable[[Array], tuple[Array, ...]],
 ) -> Callable[[Array, _Run], _Run]:
-    def step(number: Array, run: _Run) -> _Run:
-        a, t, since, history = run
-        xp, end = namespace(a), ends[number + 1]
-        until = course.stops.after(t, course.clock, course.resolution)
-        arrives = end == until
-        end = xp.where(end > t, xp.where(arrives, until, end), t)
-        window, now = course.window(since, until), course.clock.times[0] + t
-        if system.dynamic is not None:
-            result, slopes, a = _constrained_step(
-                plan, tableau, system, course, window, (since, t, end), a, earlier
-            )
-        elif tableau.diagonal:
-            slope = system.rhs(window.at(now), a)
-            stepper = ImplicitStepper(tableau, system, end - t, a, plan.newton)
-            result, slopes = stepper.smoothly(window, now, a, earlier, slope)
-        else:
-            slope = system.rhs(window.at(now), a)
-            result, slopes, _ = explicit_step(tableau, system, window, course, t, end - t, a, slope)
-        span, times = Span(t, end, a, result, slopes), course.clock.elapsed[:, None]
-        inside = (times > t) & (times <= end)
-        values = observe(span.at(span.polynomial(tableau), times))
+    xp, batch = namespace(itinerary.ends), itinerary.ends.shape[1]
+    members, ends = counting(batch, itinerary.ends), xp.reshape(itinerary.ends, (-1,))
+    explicit, implicit = itinerary.counts[0, :], itinerary.counts[1, :]
+    done, count = (explicit, implicit) if tableau.diagonal else (0, explicit)
+
+    def repeat(number: Array, run: _Run) -> _Run:
+        at, history = run
+        moves, until = number < count, course.next_stop(at.t, members)
+        end = take_along(ends, (done + xp.where(moves, number + 1, 0)) * batch + members, 0)
+        arrives = moves & (end == until)
+        end = xp.where(arrives, until, xp.where(moves, end, at.t))
+        step = take_step(tableau, system, frozen, course, at, until, end)[0]
+        times = course.clock.elapsed[:, None]
+        inside, values = (
+            (times > at.t) & (times <= end),
+            observe(step.at(step.polynomial(tableau), times)),
+        )
         history = tuple(
             x if x is None else xp.where(inside, y, x) for x, y in zip(history, values, strict=True)
         )
-        finished = end >= course.clock.elapsed[-1]
-        return result, end, xp.where(arrives & ~finished, end, since), history
+        a = xp.where(moves, step.result, at.a)
+        return Position(
+            a,
+            xp.where(moves, step.slopes[-1, ...], at.slope),
+            end,
+            xp.where(arrives & (end < course.clock.elapsed[-1]), end, at.since),
+            xp.maximum(at.peak, largest_entries(differential(system, a))),
+        ), history
 
-    return step
-
-
-def _constrained_step(
-    plan: Plan,
-    tableau: Tableau,
-    system: System,
-    course: Course,
-    window: Window,
-    times: tuple[Array, Array, Array],
-    a: Array,
-    earlier: Array,
-) -> tuple[Array, Array, Array]:
-    """The result, the slopes and the start of a step with algebraic unknowns."""
-    xp, (since, t, end) = namespace(a), times
-    now, restarts = course.clock.times[0] + t, (t == since) & (t > 0) & (end > t)
-
-    def restarted() -> Array:
-        return xp.where(restarts, consistent(system, course.clock, window, now, a), a)
-
-    start = when_any(restarts, restarted, a)
-    # A step of no length would be singular, so those who have finished take a short one in vain.
-    length = xp.where(end > t, end - t, eps(a) ** 0.5 * constant(course.clock.elapsed[-1]))
-    slope = differential(system, system.rhs(window.at(now), start))
-    stepper = ImplicitStepper(tableau, system, length, start, plan.newton)
-    result, slopes = stepper.smoothly(window, now, start, earlier, slope)
-    return xp.where(end > t, result, start), slopes, start
+    return repeat

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
         NOT_FINITE: The state overflowed, or a function returned NaN or Inf.
         STEP_LIMIT: Error control needed more than `max_steps` steps.
         STEP_TOO_SMALL: Error control needed steps that are lost in the rounding of the time.
+        NO_DERIVATIVE: Under error control and differentiation, the state could be computed, but
+            its derivative is not finite, or cannot be resolved.
 
     Examples:
         >>> rom = wdeim.reduce(wdeim.Model(linear=-np.eye(1)), wdeim.Basis(np.eye(1)))
@@ -34,6 +36,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     STEP_LIMIT = 5
     STEP_TOO_SMALL = 6
+    NO_DERIVATIVE = 7
 
 
 class Outcome(NamedTuple):

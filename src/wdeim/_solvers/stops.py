@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import counting, like, namespace
+from .._backend.arrays import counting, eps, like, namespace
 from .._backend.autodiff import constant
+from .._backend.control import for_loop
+from .._backend.members import take_along
 from .._backend.tiles import map_tiles
-from .._backend.types import Array
+from .._backend.types import Array, Count
 from .clock import Clock, Window
 
 # Few output times are supplemented, up to this many intervals.
@@ -25,23 +27,25 @@ _JUMP_FACTOR = 100
 # Stops within this many roundings of each other are one.
 _COINCIDENCE = 4
 
+# signal(t, members) gives a vector for each pair of a time and a member.
+Signal: TypeAlias = Callable[[Array, Array], Array]
+
 
 class Stops(NamedTuple):
-    """Times since the start, (n, B or 1), in no order. Either may be None."""
+    """Times since the start, (n, B or 1), in increasing order. Either may be None."""
 
     named: Array | None
     found: Array | None
 
-    def after(self, t: Array, clock: Clock, resolution: float) -> Array:
-        """The next stop of each member, or the end."""
+    def after(self, t: Array, members: Array, clock: Clock, resolution: float) -> Array:
+        """The next stop of each of the members, or the end."""
         xp, end = namespace(t), constant(clock.elapsed[-1])
         # Within rounding of each other, a named stop wins: a gradient may flow through it.
         margin = _COINCIDENCE * resolution * (xp.abs(clock.times[0]) + t)
         named, found = (
-            xp.zeros_like(t) + end if x is None else xp.min(xp.where(x > later, x, end), axis=0)
+            xp.zeros_like(t) + end if x is None else _first_after(x, members, later, end)
             for x, later in ((self.named, t), (self.found, t + margin))
         )
-        named = xp.where(named < end, named, end)
         return xp.where(
             named <= found + _COINCIDENCE * resolution * (xp.abs(clock.times[0]) + found),
             named,
@@ -49,38 +53,76 @@ class Stops(NamedTuple):
         )
 
 
-def read_signal(
-    signal: Callable[[Array, Array], Array], clock: Clock, a: Array, resolution: float, tile: int
-) -> tuple[Array, Array]:
-    """The times of jumps and peaks (n, B), padded with the end, and the signal's size (B,).
+def _first_after(times: Array, members: Array, t: Array, end: Array) -> Array:
+    """By bisection in each member's column, so that n stops cost n log n and not n²."""
+    xp, (count, width) = namespace(t), times.shape
+    flat, column = xp.reshape(times, (-1,)), xp.astype(members, xp.int32) % width
 
-    `signal(t, members)` gives a vector for each pair of a time and a member.
-    """
-    xp, batch = namespace(a), a.shape[1]
-    times, pieces = clock.times, -(-_FEWEST_INTERVALS // clock.gaps.shape[0])
-    shares = like(np.arange(pieces) / pieces, times)
-    starts = xp.reshape(times[:-1, None] + (times[1:] - times[:-1])[:, None] * shares, (-1,))
-    ends = xp.concat([starts[1:], times[-1:]])
-    window = Window.between(starts, ends, times[0], resolution)
-    # One number stands for each vector. Unequal weights keep its rows from cancelling.
-    weights = like(np.exp(np.linspace(0, math.log(2), a.shape[0])), a)
+    def at(row: Array) -> Array:
+        return take_along(flat, xp.where(row < count, row, count - 1) * width + column, 0)
 
-    def read(columns: tuple[Array, ...]) -> tuple[Array]:
-        t, members = (x[0, :] for x in columns)
-        values = weights @ signal(t, members)
-        return (xp.broadcast_to(values, t.shape),)
+    def halve(_: Count, search: tuple[Array, Count]) -> tuple[Array, Count]:
+        passed, stride = search
+        return xp.where(
+            constant(at(passed + (stride - 1))) <= t, passed + stride, passed
+        ), stride // 2
 
-    grid: Any = xp.broadcast_arrays(xp.concat(window)[:, None], counting(batch, a)[None, :])
-    values = map_tiles(read, tuple(xp.reshape(x, (1, -1)) for x in grid), tile)[0]
-    values = xp.reshape(values, (2, -1, batch))
-    first, last = values[0, ...], values[1, ...]
-    change, size = last - first, xp.max(xp.abs(values), axis=(0, 1))
-    noise = _JUMP_FACTOR * float(xp.finfo(a.dtype).eps) * xp.abs(last[:-1, :])
-    instant = like((window.first[1:] - window.last[:-1]) / (ends - starts)[1:], a)[:, None]
-    smooth = instant * (xp.abs(change[:-1, :]) + xp.abs(change[1:, :]))
-    jumps = xp.abs(first[1:, :] - last[:-1, :]) > _JUMP_FACTOR * smooth + noise
-    turns = xp.sign(change[:-1, :]) * change[1:, :] <= 0
-    peaks = turns & (xp.abs(change[:-1, :]) > noise)
-    elapsed = xp.reshape(clock.elapsed[:-1, None] + clock.gaps[:, None] * shares, (-1, 1))
-    found = xp.where(jumps | peaks, elapsed[1:, :], clock.elapsed[-1])
-    return found, xp.where(xp.isfinite(size), size, 0.0)
+    levels = count.bit_length()
+    first = at(for_loop(levels, halve, (xp.zeros_like(column), 2 ** (levels - 1)), on=t)[0])
+    return xp.where((first > t) & (first < end), first, end)
+
+
+class Grid(NamedTuple):
+    """The intervals at whose ends signals are read: those between the outputs, or parts of them."""
+
+    elapsed: Array  # at their starts
+    lengths: Array
+    window: Window
+    span: Array
+
+    @classmethod
+    def of(cls, clock: Clock, resolution: float) -> Grid:
+        xp, times = namespace(clock.times), clock.times
+        pieces = -(-_FEWEST_INTERVALS // clock.gaps.shape[0])
+        shares = like(np.arange(pieces) / pieces, times)
+        starts = xp.reshape(times[:-1, None] + (times[1:] - times[:-1])[:, None] * shares, (-1,))
+        ends = xp.concat([starts[1:], times[-1:]])
+        elapsed = xp.reshape(clock.elapsed[:-1, None] + clock.gaps[:, None] * shares, (-1,))
+        window = Window.between(starts, ends, times[0], resolution)
+        return cls(elapsed, ends - starts, window, clock.elapsed[-1])
+
+    def read(self, signal: Signal, a: Array, tile: int = 128) -> Array:
+        """One number for the signal at both ends of each interval, (2, n, B). `a` is the state."""
+        xp, batch = namespace(a), a.shape[1]
+        # Unequal weights keep the rows from cancelling.
+        weights = like(np.exp(np.linspace(0, math.log(2), a.shape[0])), a)
+
+        def read(columns: tuple[Array, ...]) -> tuple[Array]:
+            t, members = (x[0, :] for x in columns)
+            return (xp.broadcast_to(weights @ signal(t, members), t.shape),)
+
+        pairs = xp.broadcast_arrays(xp.concat(self.window)[:, None], counting(batch, a)[None, :])
+        values = map_tiles(read, tuple(xp.reshape(x, (1, -1)) for x in pairs), tile)[0]
+        return xp.reshape(values, (2, -1, batch))
+
+    def events(self, readings: Array) -> Array:
+        """Whether a signal jumps or peaks between each two intervals, (n − 1, B)."""
+        xp, first, last = namespace(readings), readings[0, ...], readings[1, ...]
+        change, noise = last - first, _JUMP_FACTOR * eps(readings) * xp.abs(last[:-1, :])
+        instant = like((self.window.first[1:] - self.window.last[:-1]) / self.lengths[1:], first)
+        smooth = instant[:, None] * (xp.abs(change[:-1, :]) + xp.abs(change[1:, :]))
+        jumps = xp.abs(first[1:, :] - last[:-1, :]) > _JUMP_FACTOR * smooth + noise
+        turns = xp.sign(change[:-1, :]) * change[1:, :] <= 0
+        return jumps | (turns & (xp.abs(change[:-1, :]) > noise))
+
+    def times_of(self, events: Array) -> Array:
+        """As `Stops.found`, padded with the end."""
+        xp = namespace(events)
+        return xp.sort(xp.where(events, self.elapsed[1:, None], self.span), axis=0)
+
+
+def strength(readings: Array) -> Array:
+    """The largest size of a signal, (B,); 0 if it is not finite."""
+    xp = namespace(readings)
+    size = xp.max(xp.abs(readings), axis=(0, 1))
+    return xp.where(xp.isfinite(size), size, 0.0)

@@ -35,16 +35,29 @@ def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outc
         outcome = _translated(plan, problem, clock, path, outcome)
     if status is None:
         return outcome
-    for x in outcome[:2] if plan.translated else ():
+    status = with_finite_values(status, *outcome[:2]) if plan.translated else status
+    return outcome._replace(status=with_first_failures(plan, problem, start, status))
+
+
+def with_finite_values(status: Array, *values: Array | None) -> Array:
+    """The status, in which those fail whose values (B, n, T) are not all finite."""
+    xp = namespace(status)
+    for x in values:
         if x is not None:
             finite = xp.all(xp.isfinite(constant(x)), axis=(1, 2))
             status = flag(status, ~finite, Status.NOT_FINITE)
+    return status
+
+
+def with_first_failures(plan: Plan, problem: Problem, start: Array, status: Array) -> Array:
+    """The status, in which a singular mass or a start that was not found is the cause."""
+    xp = namespace(start)
     if problem.dynamic is not None and plan.method != "steady":
         unsolved = ~xp.isfinite(largest_entries(start)) & (status != int(Status.SINGULAR))
         status = xp.where(unsolved, int(Status.NEWTON_FAILED), status)
     if problem.unfit is not None:
         status = xp.where(problem.unfit, int(Status.SINGULAR), status)
-    return outcome._replace(status=status)
+    return status
 
 
 def _completed(plan: Plan, problem: Problem, clock: Clock, path: Array) -> Array:

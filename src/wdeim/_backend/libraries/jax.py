@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,11 +72,16 @@ class Jax(Library):
     def synchronize(self, x: Any) -> None:
         x.block_until_ready()
 
-    def scope(
-        self, operands: Callable[[], Sequence[Array]]
-    ) -> contextlib.AbstractContextManager[object]:
-        # Single-precision products would drop to TF32 on a GPU.
-        return self.module.default_matmul_precision("highest")
+    @contextlib.contextmanager
+    def scope(self, operands: Callable[[], Sequence[Array]]) -> Iterator[None]:
+        # Single-precision products would drop to TF32 on a GPU. And the array API standard, which
+        # the kernels are written in, broadcasts across ranks whatever the user has configured.
+        jax = self.module
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            yield
+
+    def allowing_nan(self) -> contextlib.AbstractContextManager[object]:
+        return self.module.debug_nans(False)
 
     def adopt(self, x: Array, cast: Callable[[Array], Array]) -> Array:
         jax, x = optional_import("jax", "jax"), cast(x)
@@ -129,16 +134,33 @@ class Jax(Library):
         return x
 
     def put(self, x: Any, index: Any, value: Array | float) -> Array:
+        if isinstance(index, tuple) and index[-1] is ...:
+            corner = [*index[:-1], *[0] * (x.ndim + 1 - len(index))]
+            block = self.module.numpy.full(x.shape[len(index) - 1 :], value, x.dtype)
+            return self._put_slice(x, block[(None,) * (len(index) - 1)], corner)
         return x.at[index].set(value)
+
+    def _put_slice(self, x: Array, block: Array, corner: Sequence[Count]) -> Array:
+        """XLA turns a gather or scatter of one slice into an operation whose name can collide with
+        another's, which crashes its compiler for CPUs (JAX 0.10). So slices are asked for as such.
+        """
+        xp = self.module.numpy
+        starts = [xp.asarray(i, xp.int32) for i in corner]
+        return self.module.lax.dynamic_update_slice(x, block.astype(x.dtype), starts)
 
     def put_block(self, x: Array, block: Array, *corner: int) -> Array:
         write = self._jit(self.module.lax.dynamic_update_slice, donate_argnums=0)
         return write(x, block, (*corner, 0)[: x.ndim])
 
     def take_along(self, x: Array, indices: Array, axis: int) -> Array:
+        if indices.shape == (1,):  # See `_put_slice`.
+            return self.module.lax.dynamic_slice_in_dim(x, indices[0], 1, axis)
         return self.module.numpy.take(x, indices, axis=axis, mode="clip")
 
     def put_along(self, x: Any, indices: Array, values: Array, axis: int) -> Array:
+        if indices.shape == (1,):
+            corner = [indices[0] if i == axis else 0 for i in range(x.ndim)]
+            return self._put_slice(x, values, corner)
         return x.at[(slice(None),) * axis + (indices,)].set(values, mode="promise_in_bounds")
 
     def squared_lengths(self, x: Array) -> Array:

@@ -61,6 +61,10 @@ class Library:
         """Inside it, arrays can be in double precision."""
         return contextlib.nullcontext()
 
+    def allowing_nan(self) -> contextlib.AbstractContextManager[object]:
+        """Inside it, a result that holds NaN does not trip the library's debugging aids."""
+        return contextlib.nullcontext()
+
     def is_sparse(self, x: object) -> bool:
         return False
 

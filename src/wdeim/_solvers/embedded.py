@@ -1,0 +1,113 @@
+"""The stages of one step of an embedded Runge–Kutta pair, for each member with its own length."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backend.arrays import like, namespace
+from .._backend.autodiff import constant, implicit_root
+from .._backend.linalg import largest_entries
+from .._backend.types import Array
+from . import chord
+from .chord import Kept, Wear
+from .clock import Window
+from .control import Course
+from .dense import Span
+from .equation import Equation
+from .implicit import stage_slope
+from .system import System, differential
+from .tableaux import Stage, Tableau, run_stages
+
+# Newton may leave this share of the tolerance, and is assumed to contract no faster than so.
+_NEWTON_SHARE, _NEWTON_RATE = 0.2, 0.05
+# An inverse is kept for steps that differ by up to this share from its own.
+_STEP_MISMATCH = 0.3
+# With algebraic unknowns, Newton is far less forgiving.
+_ALGEBRAIC_MISMATCH = 0.02
+
+
+class StepStart(NamedTuple):
+    """A step that is yet to be taken. Times count from the start of the run."""
+
+    a: Array
+    slope: Array
+    t: Array
+    end: Array
+    window: Window  # between the stops around it
+    peak: Array  # the largest size of the state so far
+
+
+def explicit_step(
+    tableau: Tableau, system: System, course: Course, start: StepStart
+) -> tuple[Span, Array]:
+    """The step, and the state of its last stage but one."""
+    a, slope, t, end, window, _ = start
+
+    def evaluate(stage: Stage, _: Array) -> tuple[Array, Array, Array]:
+        return stage.known, system.rhs(window.at(stage.time), stage.known), stage.previous
+
+    times = course.clock.times[0] + t, end - t
+    result, slopes, before = run_stages(tableau, evaluate, times, a, like(end - t, a), slope, a)
+    return Span(t, end, a, result, slopes), before
+
+
+def renewed(
+    tableau: Tableau, system: System, course: Course, start: StepStart, kept: Kept, running: Array
+) -> Kept:
+    """With a new inverse Jacobian for those whose kept one will not do for the step."""
+    equation = first_equation(tableau, system, course, start)
+    mismatch = _STEP_MISMATCH if system.dynamic is None else _ALGEBRAIC_MISMATCH
+    stale = running & kept.is_stale(equation.step, mismatch)
+    return kept.renewed(stale, equation, start.a, judged=False)
+
+
+def first_equation(tableau: Tableau, system: System, course: Course, start: StepStart) -> Equation:
+    """The equation whose Jacobian serves all stages of an implicit step."""
+    step = tableau.diagonal * like(start.end - start.t, start.a)
+    return Equation(system, start.window.at(course.clock.times[0] + start.t), start.a, step)
+
+
+def implicit_step(
+    tableau: Tableau,
+    system: System,
+    course: Course,
+    start: StepStart,
+    kept: Kept,
+    running: Array,
+    frozen: System | None = None,
+) -> tuple[Span, Array, Wear]:
+    """The step by simplified Newton iteration, who has solved all stages, and the inverse's wear.
+
+    With `frozen`, the system as a constant, the stages can be differentiated: by the implicit
+    function theorem, and not through the iteration.
+    """
+    a, slope, t, end, window, peak = start
+    h = like(end - t, a)
+    step = tableau.diagonal * h
+
+    def allowed(z: Array) -> Array:
+        tolerances = course.tolerances(peak, differential(system, z), share=_NEWTON_SHARE)
+        if system.dynamic is None:
+            return tolerances
+        # An algebraic unknown acts on the others through the step, which also divides its rounding.
+        steps = like(course.clock.elapsed[-1], z) / h
+        own = steps * (course.rtol * largest_entries(z) + tolerances)
+        return namespace(z).where(system.dynamic > 0, tolerances, constant(own))
+
+    def solve(stage: Stage, extra: tuple[Array, Wear]) -> tuple[Array, Array, tuple[Array, Wear]]:
+        equation, (active, wear) = Equation(system, window.at(stage.time), stage.known, step), extra
+        iterated, guess = equation, stage.guess
+        if frozen is not None:
+            iterated, guess = Equation(frozen, *constant(equation[1:])), constant(guess)
+        z, converged, wasted = chord.iterate(
+            iterated, guess, kept.at.inverse, allowed, _NEWTON_RATE, active
+        )
+        if frozen is not None:
+            z = implicit_root(equation.residual, constant(z), lambda root: root)
+        return z, stage_slope(equation, z), (converged, wear.after(active & ~converged, wasted))
+
+    times = course.clock.times[0] + t, end - t
+    result, slopes, (solved, wear) = run_stages(
+        tableau, solve, times, a, h, slope, (running, kept.wear)
+    )
+    return Span(t, end, a, result, slopes), solved, wear

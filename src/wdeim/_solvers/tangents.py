@@ -1,0 +1,263 @@
+"""Steps that are accurate for the derivatives of a solution too.
+
+Steps that were chosen for the state alone can be useless for its derivatives: at rest there are
+just a handful, far outside the range of stability. So under differentiation a few tangents (forward
+sensitivities) are carried along fixed directions, and a step has to meet the tolerance for each of
+them, relative to its own size. The steps then serve every other direction, and the adjoint.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import counting, eps, filled, like, namespace
+from .._backend.autodiff import directional_derivatives, for_each
+from .._backend.linalg import largest_entries, times_each
+from .._backend.members import put_along, repeat_while
+from .._backend.types import Array, Count
+from . import adaptive
+from .adaptive import AT_REST, Tolerances, expected_size, rates_near, sources_of
+from .clock import Clock
+from .control import (
+    DECAY_FOLLOWED,
+    Course,
+    LocalError,
+    Members,
+    at_start,
+    error_estimate,
+    judge,
+    local_error,
+    ones_where,
+    settled,
+    step_end,
+)
+from .dense import Span
+from .plan import Plan
+from .probes import Probes
+from .replay import Itinerary, Position, take_step
+from .status import Outcome, Status, flag
+from .stops import Grid
+from .switching import Stiffness, integrate
+from .system import System, differential
+from .tableaux import Tableau
+
+# The state is moved by this many roundings, to see how much of a tangent's forcing is noise.
+_ROUNDINGS = 16
+# However small its atol, an unknown's tangent may have this share of the largest one's error.
+_LEAST_SHARE = 1e-6
+
+
+class _Tangent(NamedTuple):
+    """Under `for_each` this is one tangent. Elsewhere the n of them lie below each other."""
+
+    v: Array
+    slope: Array
+    peak: Array
+    debt: Array  # as for the state
+
+
+class _Rider(NamedTuple):
+    tangents: _Tangent
+    counts: Array  # as in an `Itinerary`
+
+
+_Progress: TypeAlias = tuple[Members, _Rider, Array]
+
+
+def plan_steps(
+    plan: Plan,
+    frozen: System,
+    probes: Probes,
+    clock: Clock,
+    tolerances: Tolerances,
+    jumps: Array | None,
+) -> tuple[Itinerary, Outcome, Array]:
+    """The steps, an outcome without values, and the start. All arguments are constants."""
+    a0, v0, _ = directional_derivatives(
+        lambda point: (probes.start(point), None), probes.point, probes.directions
+    )
+    xp, batch = namespace(a0), a0.shape[1]
+    course, size, tangent_sizes = _plot_course(plan, frozen, probes, clock, tolerances, a0, jumps)
+    peaks = for_each(lambda v: largest_entries(differential(frozen, v)), v0)
+    peaks = xp.maximum(peaks, AT_REST / DECAY_FOLLOWED * tangent_sizes)
+    tangents = _stacked(_Tangent(v0, xp.zeros_like(v0), peaks, xp.zeros_like(peaks)))
+    s, rider, ends = integrate(
+        plan.method,
+        course,
+        functools.partial(_march, frozen, probes, course),
+        at_start(frozen, course, a0),
+        _Rider(tangents, filled((2, batch), 0, a0)),
+        filled((plan.max_steps + 1) * batch, 0.0, clock.times),
+    )
+    counts = xp.where(s.status == 0, rider.counts, 0)
+    itinerary = Itinerary(xp.reshape(ends, (-1, batch)), counts, course.stops.found, size[None, :])
+    return itinerary, Outcome(None, None, s.status, clock.times[0] + s.t, s.attempts), a0
+
+
+def _plot_course(
+    plan: Plan,
+    frozen: System,
+    probes: Probes,
+    clock: Clock,
+    tolerances: Tolerances,
+    a0: Array,
+    jumps: Array | None,
+) -> tuple[Course, Array, Array]:
+    """With the sizes that the state (B,) and the tangents (n, B) are expected to reach.
+
+    An input that is zero still has jumps and peaks in its derivatives, so those are read too.
+    """
+    xp, batch, grid = namespace(a0), a0.shape[1], Grid.of(clock, plan.resolution)
+
+    def read(signal_of: Callable[[System], Any]) -> tuple[Array, Array]:
+        def readings(point: list[Array]) -> tuple[Array, None]:
+            signal = signal_of(probes.system(point))
+            if plan.driven or plan.modulated:
+                return grid.read(signal, a0), None
+            return signal(clock.times[0], counting(batch, a0))[None, ...], None
+
+        return directional_derivatives(readings, probes.point, probes.directions)[:2]
+
+    signals = [read(sources_of)] if plan.driven else []
+    size = filled(batch, frozen.typical_size, a0)
+    size = expected_size(frozen, clock, [x for x, _ in signals], size)
+    signals.append(read(lambda system: rates_near(system, a0, largest_entries(a0) + size)))
+    timed = signals[: plan.driven + plan.modulated]
+    size = expected_size(frozen, clock, [x for x, _ in timed], size)
+    events = [grid.events(x) | xp.any(for_each(grid.events, dx), axis=0) for x, dx in timed]
+    stops = adaptive.stops_at(grid, events, jumps)
+    tangent_sizes = for_each(
+        lambda readings: expected_size(frozen, clock, readings, xp.zeros_like(size)),
+        [dx for _, dx in signals],
+    )
+    return adaptive.plot_course(plan, clock, tolerances, a0, stops, size), size, tangent_sizes
+
+
+def _march(
+    frozen: System,
+    probes: Probes,
+    course: Course,
+    tableau: Tableau,
+    running: Callable[[Members], Array],
+    state: Members,
+    rider: _Rider,
+    ends: Array,
+) -> _Progress:
+    xp, batch = namespace(ends), state.t.shape[0]
+    members, own_row = counting(batch, ends), (counting(2, ends) == (tableau.diagonal > 0))[:, None]
+
+    def step(_: Count, progress: _Progress) -> _Progress:
+        s, (tangents, counts), ends = progress
+        s, tangents, accepted = _attempt(tableau, frozen, probes, course, s, tangents, running(s))
+        counts = counts + ones_where(accepted & own_row)
+        rows = counts[0, :] + counts[1, :]
+        return s, _Rider(tangents, counts), put_along(ends, rows * batch + members, s.t, 0)
+
+    s, rider, ends = repeat_while(
+        lambda progress: running(progress[0]), step, (state, rider, ends), course.max_steps
+    )
+    s, tangents = settled(course, s), rider.tangents
+    in_debt = xp.any(tangents.debt > course.rtol * tangents.peak, axis=0) & ~s.is_running(course)
+    status = flag(s.status, in_debt, Status.NO_DERIVATIVE)
+    return s._replace(status=status, t=xp.where(status == s.status, s.t, s.debt_time)), rider, ends
+
+
+def _attempt(
+    tableau: Tableau,
+    frozen: System,
+    probes: Probes,
+    course: Course,
+    s: Members,
+    stacked: _Tangent,
+    running: Array,
+) -> tuple[Members, _Tangent, Array]:
+    xp, end = namespace(s.a), step_end(course, s, running)
+    tangents = _Tangent(*(xp.reshape(x, (-1, *s.a.shape)) for x in stacked[:2]), *stacked[2:])
+    shake = like(np.cos(np.arange(s.a.shape[0]))[:, None], s.a) * (_ROUNDINGS * eps(s.a))
+    shaken = s.a + xp.stack([shake, 0 * shake]) * largest_entries(s.a)
+    middle = course.clock.times[0] + (s.t + end) / 2
+
+    def stepped(arguments: tuple[list[Array], Array, Array]) -> Any:
+        system, at = probes.system(arguments[0]), Position(*arguments[1:], s.t, s.since, s.peak)
+        step, taken = take_step(tableau, system, frozen, course, at, s.until, end)
+        rates = for_each(functools.partial(system.rhs, middle), shaken)
+        moving = step.a, step.result, step.slopes, taken.before, rates[0, ...] - rates[1, ...]
+        return moving, (step, taken)
+
+    _, changes, (step, taken) = directional_derivatives(
+        stepped, (probes.point, s.a, s.slope), (probes.directions, tangents.v, tangents.slope)
+    )
+
+    def examine(change: tuple[Array, ...], peak: Array) -> tuple[LocalError, Stiffness | None]:
+        own = Span(step.start, step.end, *change[:3])
+        noise = like(end - s.t, s.a) * change[4]
+        noise = noise if taken.inverse is None else times_each(taken.inverse, noise)
+        noise = largest_entries(differential(frozen, noise))
+        ends = [differential(frozen, x) for x in (own.a, own.result)]
+        allowed = _tolerances(course, s, peak, ends) + xp.where(xp.isfinite(noise), noise, 0.0)
+        error = LocalError.of(error_estimate(tableau, frozen, own, taken.inverse), allowed, ends[1])
+        if tableau.diagonal or not course.switches:
+            return error, None
+        return error, Stiffness.of(course._replace(atol=None), own, change[3], peak)
+
+    errors, stiffness = for_each(examine, changes, tangents.peak)
+    if stiffness is not None:
+        limited, slow = Stiffness.of(course, step, taken.before, s.peak)
+        limited, slow = (
+            limited | xp.any(stiffness.limited, axis=0),
+            slow & xp.all(stiffness.slow, axis=0),
+        )
+        s = Stiffness(limited, slow).noted(course, s, running)
+    own = local_error(tableau, frozen, course, s.peak, step, taken.inverse)
+    finite = xp.all(xp.isfinite(errors.size), axis=0)
+    worst = LocalError(
+        xp.maximum(own.norm, xp.max(errors.norm, axis=0)),
+        own.largest,
+        xp.where(finite, own.size, xp.inf),
+    )
+    s, (accepted, cornered, at_stop) = judge(tableau, course, s, step, worst, taken.solved, running)
+    only_tangents = cornered & ~finite & taken.solved & xp.isfinite(own.size)
+    s = s._replace(
+        since=xp.where(at_stop, s.t, s.since),
+        until=xp.where(at_stop, course.next_stop(s.t, counting(end.shape[0], end)), s.until),
+        status=xp.where(only_tangents, int(Status.NO_DERIVATIVE), s.status),
+    )
+    tangents = _Tangent(
+        xp.where(accepted, changes[1], tangents.v),
+        xp.where(accepted, changes[2][:, -1, ...], tangents.slope),
+        xp.where(accepted & (errors.size > tangents.peak), errors.size, tangents.peak),
+        tangents.debt + xp.where(accepted & cornered, errors.largest, 0.0),
+    )
+    if probes.moves_jumps is not None:
+        tangents = _kicked(frozen, course, s, tangents, probes.moves_jumps[:, None] & at_stop)
+    return s, _stacked(tangents), accepted
+
+
+def _tolerances(course: Course, s: Members, peak: Array, ends: list[Array]) -> Array:
+    """A tangent has units of its own, so atol only tells how its error is shared among the rows."""
+    xp, allowed = namespace(peak), course._replace(atol=None).tolerances(peak, *ends)
+    if course.atol is None:
+        return allowed
+    of_state = course.tolerances(s.peak, s.a)
+    shares = xp.maximum(of_state / largest_entries(of_state), _LEAST_SHARE)
+    return course._replace(atol=shares * allowed).tolerances(peak, *ends)
+
+
+def _kicked(
+    frozen: System, course: Course, s: Members, tangents: _Tangent, kicked: Array
+) -> _Tangent:
+    """If a jump moves, the tangent leaps there along the jump of f. Any size of leap will do."""
+    xp, now = namespace(s.a), course.window(s.since, s.until).first
+    leap = s.slope - differential(frozen, frozen.rhs(now, s.a))
+    leap = leap / xp.where(largest_entries(leap) > 0, largest_entries(leap), 1.0)
+    sizes = xp.where(kicked, tangents.peak, 0.0)[:, None, :]
+    return tangents._replace(v=tangents.v + xp.where(sizes > 0, sizes * leap, 0.0))
+
+
+def _stacked(tangents: _Tangent) -> _Tangent:
+    xp, batch = namespace(tangents.v), tangents.peak.shape[1]
+    return _Tangent(*(xp.reshape(x, (-1, batch)) for x in tangents))

@@ -1,19 +1,22 @@
-"""The algebraic unknowns that belong to a state.
+"""Consistent initialization of a DAE: the algebraic unknowns that belong to a state.
 
-Some of them, such as a pressure, follow only from the derivative of their constraint. Two tiny
-implicit steps find all kinds alike: the first meets the constraints, and the second the derivative.
-The result is good to about √eps.
+Some of them, such as a pressure, have index 2: they follow only from the derivative of their
+constraint. Two tiny implicit Euler steps find all kinds alike: the first meets the constraints, and
+the second the derivative. The steps divide the rounding errors and multiply the truncation error,
+so they are about √eps of the solution's time scale, and the result is good to about √eps.
 """
 
 from __future__ import annotations
 
-from .._backend.arrays import eps, namespace
+from .._backend.arrays import eps, finest, namespace
 from .._backend.autodiff import constant
-from .._backend.types import Array, Scalar
-from .clock import Clock, Window, as_step, instant
+from .._backend.control import for_loop
+from .._backend.linalg import largest_entries
+from .._backend.types import Array, Condition, Count, Scalar
+from .clock import Clock, Window, as_step, instant, larger, smaller
 from .implicit import ImplicitStepper
 from .newton import Newton
-from .system import System, differential
+from .system import System, add, differential
 from .tableaux import Tableau
 
 _TWO_EULER_STEPS = Tableau(nodes=(1 / 2, 1), rows=((), (1 / 2,)), diagonal=1 / 2)
@@ -21,16 +24,60 @@ _TWO_EULER_STEPS = Tableau(nodes=(1 / 2, 1), rows=((), (1 / 2,)), diagonal=1 / 2
 
 def consistent(system: System, clock: Clock, window: Window, t: Scalar, a: Array) -> Array:
     """The state from which the solution goes on just after t; NaN if none is found."""
-    size = _length(clock, a)
+    longest = length_for(clock, window, a)
+
+    # The given algebraic unknowns may be a mere guess, so only a first result shows the time scale.
+    def improve(number: Count, found: Array) -> Array:
+        size = _own_length(system, window.at(t), found, 0.0, longest, unsure=number == 0)
+        return consistent_by(size, system, window, t, a)
+
+    return for_loop(2, improve, a, on=a)
+
+
+def consistent_by(size: Scalar, system: System, window: Window, t: Scalar, a: Array) -> Array:
+    """`consistent`, by steps of this length in all."""
     result, slopes = _steps(system, window, t, size, a)
     return result - differential(system, as_step(size, a) * slopes[-1, ...])
 
 
-def completed(system: System, clock: Clock, window: Window, t: Scalar, a: Array) -> Array:
-    """The state with the algebraic unknowns that it had just before t."""
-    size = _length(clock, a)
+def completed(
+    system: System, clock: Clock, window: Window, t: Scalar, a: Array, peak: Array
+) -> Array:
+    """The state with the algebraic unknowns that it had just before t. `peak` is its usual size."""
+    size = _own_length(system, window.at(t), a, peak, length_for(clock, window, a), unsure=False)
     result = _steps(system, window, t - size, size, a)[0]
     return namespace(a).where(system.dynamic > 0, a, result)
+
+
+def length_for(clock: Clock, window: Window, a: Array, substeps: int = 1) -> Scalar:
+    """The length that the times alone suggest.
+
+    The time scale is taken to lie between the run's length and the mean spacing of the outputs.
+    Where those crowd, as on a logarithmic axis, it may be far shorter.
+    """
+    span, count = instant(constant(clock.elapsed), -1), clock.gaps.shape[0]
+    usual, step = span * (eps(a) / count) ** 0.5, constant(window.last - window.first) / substeps
+    return smaller(larger(eps(a) ** (1 / 3) * step, eps(a) ** 0.25 * usual), usual)
+
+
+def _own_length(
+    system: System, t: Scalar, a: Array, peak: Scalar, longest: Scalar, *, unsure: Condition
+) -> Array:
+    """The length (B,) for each member's own time scale. If its rate of change is `unsure`, that is
+    taken to be as large as the Jacobian allows."""
+    xp, a, t = namespace(a), constant(a), constant(t)
+    jacobian = xp.abs(constant(add(system.nonlinear_jacobian(t, a), system.matrices(t))))
+    fastest = largest_entries(xp.sum(jacobian, axis=2).T)
+    speed, size = (largest_entries(differential(system, x)) for x in (system.rhs(t, a), a))
+    size = xp.maximum(size, xp.zeros_like(size) + peak)
+    rate = xp.where((speed > fastest * size) | unsure, fastest, speed / size)
+    # Modes that the state does not show are active in its derivatives. Unlike a norm of the
+    # Jacobian, its diagonal does not depend on the units.
+    hidden = largest_entries(differential(system, xp.linalg.diagonal(jacobian).T))
+    rate = xp.maximum(xp.where(xp.isfinite(rate), rate, 0.0), eps(a) ** 0.25 * hidden)
+    own = eps(a) ** 0.5 / finest(rate, a)
+    # A constraint that depends on time is differenced, so the rounding of t sets a floor.
+    return smaller(larger(own, eps(own) ** (2 / 3) * abs(t)), longest)
 
 
 def _steps(
@@ -38,10 +85,3 @@ def _steps(
 ) -> tuple[Array, Array]:
     stepper = ImplicitStepper(_TWO_EULER_STEPS, system, size, a, Newton())
     return stepper.smoothly(window, t, a, abs(constant(a)))
-
-
-def _length(clock: Clock, a: Array) -> Scalar:
-    """Rounding grows as the steps shrink, and truncation as they grow. The solution's own time
-    scale is taken to lie between the run's length and the spacing of the outputs."""
-    span, count = instant(constant(clock.elapsed), -1), clock.gaps.shape[0]
-    return span * (eps(a) / count) ** 0.5

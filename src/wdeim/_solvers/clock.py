@@ -31,14 +31,14 @@ class Window(NamedTuple):
         """`resolution` is the relative rounding error of the times, which began at `origin`."""
         length = end - start
         first, last = (
-            _smaller(resolution * (_larger(abs(t), abs(origin)) + resolution * length), length / 4)
+            smaller(resolution * (larger(abs(t), abs(origin)) + resolution * length), length / 4)
             for t in (start, end)
         )
         return cls(start + first, end - last)
 
     def at(self, t: Scalar) -> Scalar:
         """The time itself, or for one at an end, the nearest time that is clearly inside."""
-        return _smaller(_larger(t, self.first), self.last)
+        return smaller(larger(t, self.first), self.last)
 
 
 def instant(times: Array, index: int) -> Scalar:
@@ -51,9 +51,9 @@ def as_step(size: Scalar, a: Array) -> Scalar:
     return size if isinstance(size, float) else like(size, a)
 
 
-def _larger(x: Scalar, y: Scalar) -> Scalar:
+def larger(x: Scalar, y: Scalar) -> Scalar:
     return max(x, y) if isinstance(x, float) else namespace(x).maximum(x, y)
 
 
-def _smaller(x: Scalar, y: Scalar) -> Scalar:
+def smaller(x: Scalar, y: Scalar) -> Scalar:
     return min(x, y) if isinstance(x, float) else namespace(x).minimum(x, y)

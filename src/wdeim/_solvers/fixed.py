@@ -68,8 +68,11 @@ def solve(
         return Outcome(states, outputs, None, None)
     finite, time = xp.isfinite(largest_entries(constant(run.a))), run.reached
     status = run.memory.status
-    if isinstance(run.memory, _Watch) and run.memory.suspicion is not None:
-        unstable, since = run.memory.suspicion.verdict(METHODS[plan.method], frozen, finite)
+    if isinstance(run.memory, _Watch) and (suspicion := run.memory.suspicion) is not None:
+        if plan.differentiated and (intervals := clock.gaps.shape[0]):
+            ends, longest = constant((a0, run.a)), xp.max(constant(clock.gaps)) / plan.substeps
+            suspicion = suspicion.with_rest(*ends, as_step(longest, a0), intervals * plan.substeps)
+        unstable, since = suspicion.verdict(METHODS[plan.method], frozen, finite)
         time = xp.where(unstable & (status == 0), since, time)
         status = flag(status, unstable, Status.UNSTABLE_STEP)
     return Outcome(states, outputs, flag(status, ~finite, Status.NOT_FINITE), time)

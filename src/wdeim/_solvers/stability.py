@@ -2,7 +2,8 @@
 
 A step gives a cheap estimate of |hλ| for the modes that are active, which depends on units and
 so is only a suspicion. For members that finish under suspicion, the method's amplification matrix
-is then compared with the true flow, at the state where the suspicion was strongest.
+is then compared with the true flow: at the state where the suspicion was strongest, and at one on
+the way there, for an instability can grow until the nonlinear terms stop it.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ _PASSED = 0.01
 # An instability that shows in an output may amplify by 2, and is judged as if it had lasted this
 # many steps at least. One that passes between two outputs may amplify by the second factor.
 FEWEST_STEPS, _PASSING_GROWTH = 16, 100
+# A disturbance is noted each time that it has grown by this factor.
+_MILESTONE = 8
 # Watching every step would slow RK4 by a fifth. After the first ones, one in this many is watched.
 _STRIDE = 7
 # True growth by e⁴ in one step is missed by every method, by a factor of 1.5 or more.
@@ -43,7 +46,7 @@ class _Sighting(NamedTuple):
     state: Array
     time: Array
     step: Array
-    shows: Array  # whether an output has come before the disturbance had passed
+    exposure: Array  # that of the `Suspicion` before it
 
 
 class Suspicion(NamedTuple):
@@ -51,6 +54,10 @@ class Suspicion(NamedTuple):
     exposure: Array
     since: Array
     strongest: _Sighting
+    shows: Array  # whether an output has come before its disturbance had passed
+    # The last two steps at which the disturbance had grown by `_MILESTONE`.
+    latest: _Sighting
+    earlier: _Sighting
     # Since when the steps have been violent without a break, or Inf; and whether that began
     # along a mode that does not grow.
     violent_since: Array
@@ -60,7 +67,17 @@ class Suspicion(NamedTuple):
     def none(cls, a: Array, t: Array) -> Suspicion:
         zero, never = filled(a.shape[1], 0.0, as_real(a)), namespace(t).full_like(t, math.inf)
         no = filled(a.shape[1], False, a)
-        return cls(zero, t, _Sighting(zero, zero, a, t, zero, no), never, no)
+        unseen = _Sighting(zero, zero, a, t, zero, zero)
+        return cls(zero, t, unseen, no, unseen, unseen, never, no)
+
+    def with_rest(self, start: Array, end: Array, h: Scalar, steps: int) -> Suspicion:
+        """A state that has not moved shows no mode, but its derivatives feel them all. So all the
+        steps, of which `h` is the longest, are taken to be suspicious."""
+        xp, zero = namespace(end), namespace(end).zeros_like(self.exposure)
+        rests = squared_lengths(end - start) <= eps(end) ** 1.5 * squared_lengths(start)
+        here = _Sighting(zero, zero + 1, end, self.since, zero + h, zero)
+        doubt = self._replace(exposure=zero + steps, strongest=here, shows=xp.ones_like(rests))
+        return choose(rests & (self.exposure == 0), doubt, self)
 
     def after(
         self,
@@ -86,12 +103,15 @@ class Suspicion(NamedTuple):
             along = xp.sum(real(conj(response.cause) * response.effect), axis=0)
             estimate = xp.where(violent, _VIOLENT**2, effect / cause)
             time, step = xp.zeros_like(self.since) + t, xp.zeros_like(effect) + h
-            here = _Sighting(effect, estimate, a, time, step, suspicious & shows)
-            strongest = choose(suspicious & (effect > self.strongest.effect), here, self.strongest)
+            here = _Sighting(effect, estimate, a, time, step, self.exposure)
+            stronger = suspicious & (effect > self.strongest.effect)
+            grown = suspicious & (effect > _MILESTONE**2 * self.latest.effect)
             return Suspicion(
                 xp.where(suspicious, self.exposure + steps * estimate, self.exposure),
                 xp.where(suspicious & (self.exposure == 0), t, self.since),
-                strongest._replace(shows=strongest.shows | lingers),
+                choose(stronger, here, self.strongest),
+                xp.where(stronger, stronger & shows, self.shows) | lingers,
+                *choose(grown, (here, self.latest), (self.latest, self.earlier)),
                 xp.where(begins, t, xp.where(calm, math.inf, self.violent_since)),
                 xp.where(begins, 2 * along < xp.sqrt(cause) * xp.sqrt(effect), self.unfounded),
             )
@@ -108,7 +128,7 @@ class Suspicion(NamedTuple):
             finite & (self.exposure > 0),
             lambda _, given: _is_unstable(method, *given),
             overflowed,
-            (system, self.strongest, self.exposure),
+            (system, self),
             bulk=self.strongest.state.shape[0],
         )
         return unstable, xp.where(finite, self.since, self.violent_since)
@@ -146,10 +166,35 @@ class _Frozen:
         return 0.0
 
 
-def _is_unstable(method: Method, system: System, worst: _Sighting, exposure: Array) -> Array:
-    xp, h = namespace(worst.state), worst.step[:, None, None]
-    system, a = real_view(system, worst.state), as_real(worst.state)
-    t = worst.time + like(worst.step, worst.time) / 2
+def _is_unstable(method: Method, system: System, seen: Suspicion) -> Array:
+    xp, worst, earlier = namespace(seen.exposure), seen.strongest, seen.earlier
+    limit = xp.where(
+        seen.shows, math.log(2), xp.full_like(seen.exposure, math.log(_PASSING_GROWTH))
+    )
+    whole = seen.exposure / worst.estimate
+    whole = xp.where(seen.shows & (whole < FEWEST_STEPS), float(FEWEST_STEPS), whole)
+    growing = (seen.latest.exposure - earlier.exposure) / earlier.estimate
+
+    def judge(number: Count, unstable: Array) -> Array:
+        first = (seen.exposure > 0) & (number == 0)
+        sighting, steps = choose(first, (worst, whole), (earlier, growing))
+        asked = first | ((earlier.effect > 0) & ~unstable)
+
+        def judged() -> Array:
+            excess, true = _excess_growth(method, system, sighting)
+            harmless = (excess * steps <= limit) & (true <= _UNRESOLVED_GROWTH)
+            return unstable | (asked & ~harmless)
+
+        return when_any(asked, judged, unstable)
+
+    return for_loop(2, judge, xp.zeros_like(seen.shows), on=seen.exposure)
+
+
+def _excess_growth(method: Method, system: System, at: _Sighting) -> tuple[Array, Array]:
+    """By how much a step amplifies more than the true flow does, and that growth; as logarithms."""
+    xp, h = namespace(at.state), at.step[:, None, None]
+    system, a = real_view(system, at.state), as_real(at.state)
+    t = at.time + like(at.step, at.time) / 2
     jacobian = system.nonlinear_jacobian(t, a)
     frozen: Any = _Frozen(h * system.matrices(t), None if jacobian is None else h * jacobian)
     unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
@@ -159,10 +204,7 @@ def _is_unstable(method: Method, system: System, worst: _Sighting, exposure: Arr
     flow = solve_each(unit - half_step, unit + half_step)
     rates = _log_radius(xp.concat([amplification, flow]))
     computed, true = rates[: a.shape[1]], _FLOW_STEPS * rates[a.shape[1] :]
-    excess, steps = computed - xp.where(true > 0, true, 0.0), exposure / worst.estimate
-    shown = excess * xp.where(steps > FEWEST_STEPS, steps, FEWEST_STEPS) / math.log(2)
-    damage = xp.where(worst.shows, shown, excess * steps / math.log(_PASSING_GROWTH))
-    return ~((damage <= 1) & (true <= _UNRESOLVED_GROWTH))
+    return computed - xp.where(true > 0, true, 0.0), true
 
 
 def _log_radius(matrices: Array) -> Array:

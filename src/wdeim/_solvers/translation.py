@@ -7,11 +7,11 @@ from .._backend.autodiff import constant
 from .._backend.control import scan
 from .._backend.linalg import largest_entries
 from .._backend.types import Array
-from .algebraic import completed, consistent
+from .algebraic import completed, consistent, consistent_by, length_for
 from .clock import Clock, Window, instant
 from .plan import CONTROLLED_METHODS, Plan
 from .status import Outcome, Status, flag
-from .system import Problem, as_real, from_real, real_view
+from .system import Problem, as_real, differential, from_real, real_view
 
 
 def entered(plan: Plan, problem: Problem, clock: Clock, a: Array) -> Array:
@@ -22,7 +22,12 @@ def entered(plan: Plan, problem: Problem, clock: Clock, a: Array) -> Array:
         return z
     start, end = instant(clock.times, 0), instant(clock.times, 1)
     window = Window.between(start, end, start, plan.resolution)
-    return from_real(consistent(real_view(problem, z), clock, window, start, as_real(z)), z.dtype)
+    system, real = real_view(problem, z), as_real(z)
+    if plan.method in CONTROLLED_METHODS:
+        return from_real(consistent(system, clock, window, start, real), z.dtype)
+    # With fixed steps all members share their times, and the steps tell the time scale.
+    size = length_for(clock, window, real, plan.substeps)
+    return from_real(consistent_by(size, system, window, start, real), z.dtype)
 
 
 def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outcome) -> Outcome:
@@ -63,12 +68,13 @@ def with_first_failures(plan: Plan, problem: Problem, start: Array, status: Arra
 def _completed(plan: Plan, problem: Problem, clock: Clock, path: Array) -> Array:
     """Interpolation is too poor for algebraic unknowns, so they are found from the others."""
     system, origin = real_view(problem, path), instant(clock.times, 0)
+    peak = largest_entries(differential(problem, namespace(path).max(abs(constant(path)), axis=0)))
 
     def at(_: None, row: tuple[Array, ...]) -> tuple[None, tuple[Array]]:
         start, end = instant(row[0], 0), instant(row[0], 1)
         window = Window.between(start, end, origin, plan.resolution)
         return None, (
-            from_real(completed(system, clock, window, end, as_real(row[1])), path.dtype),
+            from_real(completed(system, clock, window, end, as_real(row[1]), peak), path.dtype),
         )
 
     intervals = namespace(clock.times).stack([clock.times[:-1], clock.times[1:]], axis=1)

@@ -14,12 +14,14 @@ from .. import (
     adaptive,
     chord,
     control,
+    embedded,
     equation,
     implicit,
     newton,
     stability,
     steady,
     stops,
+    switching,
     tableaux,
 )
 from ..explicit import METHODS
@@ -30,7 +32,20 @@ from .printing import literal
 from .program import Program
 
 # A constant _NAME of one of these modules is MODULE_NAME in C.
-_MODULES = adaptive, chord, control, equation, implicit, newton, stability, steady, stops, tableaux
+_MODULES = (
+    adaptive,
+    chord,
+    control,
+    embedded,
+    equation,
+    implicit,
+    newton,
+    stability,
+    steady,
+    stops,
+    switching,
+    tableaux,
+)
 # The threads of a CUDA block.
 THREADS = 64
 

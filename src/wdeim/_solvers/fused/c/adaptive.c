@@ -7,7 +7,8 @@ typedef struct {
     vec a[N], result[N], slopes[STAGES * N];
     vec peak, error; /* the largest size so far; the last error, in tolerances */
     vec debt;        /* the errors of steps that could not be shortened */
-    vec stiffness;   /* recent steps that stability has limited */
+    vec stiffness;   /* the evidence in the recent explicit steps */
+    mask was_limited; /* whether stability has limited any of them */
     Wear wear;
     Stops stops;
     double t[LANES], h[LANES], end[LANES], until[LANES], debt_time[LANES], span;
@@ -51,30 +52,57 @@ FUNCTION void tolerances(const Tile *m, const Course *c, const vec *a, const vec
     }
 }
 
-FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
+FUNCTION real largest_atol(const Job *job) {
+    real atol = 0;
+    if (job->atol) EACH(i, N) atol = job->atol[i] > atol ? job->atol[i] : atol;
+    return atol;
+}
+
+/* What an implicit step costs, in explicit ones. */
+#define IMPLICIT_COST (SWITCHING_COST + SWITCHING_COST_PER_UNKNOWN * N)
+
+/* `before` is the last stage but one, and is overwritten. It has the same time as the result, so the
+ * two differ along the fastest active mode. */
+FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask running) {
     const vec *last = c->slopes + (STAGES - 1) * N;
-    const real most = (real)m->job->max_steps;
-    vec cause[N], effect[N], ahead = splat(0);
+    vec size = largest(c->result), cause = splat(0), effect = cause, ahead = cause;
+    const vec unit = 1 / (c->peak + size);
+    EACH(i, N) {
+        const vec moved = (c->result[i] - before[i]) * unit, felt = (last[i] - last[i - N]) * (h * unit);
+        cause += moved * moved, effect += felt * felt;
+        before[i] = c->result[i] - c->a[i];
+    }
+    const mask limited = running & (effect > (real)(SWITCHING_STIFF_STEP * SWITCHING_STIFF_STEP) * cause);
+    mask for_it = limited;
+    if (any_lane(limited)) {
+        size = larger(size, (real)CONTROL_DECAY_FOLLOWED * c->peak);
+        const vec allowed = (real)m->job->rtol * size + largest_atol(m->job);
+        const vec reach = (real)SWITCHING_REACH * v_pow(allowed, splat(0.2)) * v_pow(size, splat(0.8));
+        for_it &= (real)IMPLICIT_COST * largest(before) <= reach;
+    }
+    /* A tight tolerance can also keep the steps of a stiff model well inside the stable range. */
+    EACH_LANE LANE(ahead) = (real)((c->span - c->t[l]) / c->h[l]);
+    for_it |= running & (m->steps > (real)(m->job->max_steps / SWITCHING_PATIENCE))
+              & (ahead > (real)m->job->max_steps - m->steps);
+    c->stiffness += truth(for_it) - truth(running & NOT(for_it) & (c->stiffness > 0));
+    c->was_limited |= limited;
+}
+
+FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
+    vec before[N];
     for (int stage = 1; stage < STAGES; stage++) {
-        if (stage == STAGES - 1) copy(cause, c->result);
+        if (AUTO && stage == STAGES - 1) copy(before, c->result);
         combine(c->result, c->a, h, EXPLICIT_KNOWN[stage - 1], c->slopes, stage);
         set_stage_times(m, c, EXPLICIT_NODES[stage]);
         rhs(m, c->result, c->slopes + stage * N);
     }
-    /* The last two stages share their time, so their differences show the fastest active mode. */
-    const vec unit = c->peak + largest(c->result);
-    EACH(i, N) cause[i] = (c->result[i] - cause[i]) / unit, effect[i] = (last[i] - last[i - N]) * (h / unit);
-    mask limited = dot(effect, effect) > (real)(CONTROL_STIFF_STEP * CONTROL_STIFF_STEP) * dot(cause, cause);
-    /* A tight tolerance can also keep the steps of a stiff model well inside the stable range. */
-    EACH_LANE LANE(ahead) = (real)((c->span - c->t[l]) / c->h[l]);
-    limited |= (m->steps > (real)(m->job->max_steps / CONTROL_PATIENCE)) & (ahead > most);
-    c->stiffness += truth(running & limited) - truth(running & NOT(limited) & (c->stiffness > 0));
+    if (AUTO) note_stiffness(m, c, h, before, running);
 }
 
 /* The result is who has solved them all. */
 FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
     Equation e = {c->a, (real)IMPLICIT_DIAGONAL * h, splat(1)};
-    const mask fresh = solved & is_stale(c->wear, e.step, CONTROL_STEP_MISMATCH, 1);
+    const mask fresh = solved & is_stale(c->wear, e.step, EMBEDDED_STEP_MISMATCH, 1);
     vec known[N], allowed[N];
     Iterate p;
     if (any_lane(fresh)) {
@@ -87,8 +115,8 @@ FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
         combine(p.z, c->a, h, IMPLICIT_GUESS[stage - 1], c->slopes, stage);
         set_stage_times(m, c, IMPLICIT_NODES[stage]);
         begin_chord(m, &e, &p);
-        tolerances(m, c, p.z, p.z, CONTROL_NEWTON_SHARE, allowed);
-        solved = finish_chord(m, &e, &p, allowed, CONTROL_NEWTON_RATE, solved, CHORD_MAX_ITERATIONS,
+        tolerances(m, c, p.z, p.z, EMBEDDED_NEWTON_SHARE, allowed);
+        solved = finish_chord(m, &e, &p, allowed, EMBEDDED_NEWTON_RATE, solved, CHORD_MAX_ITERATIONS,
                               &c->wear);
         stage_slope(&e, p.z, c->slopes + stage * N);
     }
@@ -187,52 +215,77 @@ FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
     }
 }
 
-/* Step with one method until each member has ended, failed, or is left to the next method. */
+/* Step with one method until each member has ended, failed, or is left to the next method. Then
+ * those fail whose steps that could not be shortened erred too much. */
 FUNCTION void march(Tile *m, Course *c, int stiff) {
+    if (stiff) forget_inverse(m, &c->wear);
     while (!STOPPED) {
         mask running = m->status == 0;
         EACH_LANE {
-            const int leaves = AUTO && !stiff && LANE(c->stiffness) >= CONTROL_STIFF_EVIDENCE
-                               && (c->span - c->t[l]) / c->h[l] > CONTROL_STIFF_STEPS_AHEAD;
+            const int leaves = AUTO && !stiff && LANE(c->stiffness) >= SWITCHING_EVIDENCE
+                               && (c->span - c->t[l]) / c->h[l] > SWITCHING_STEPS_AHEAD * IMPLICIT_COST;
             if (leaves || !(c->t[l] < c->span)) LANE(running) = 0;
         }
-        if (!any_lane(running)) return;
+        if (!any_lane(running)) break;
         attempt(m, c, stiff, running);
+    }
+    const mask in_debt = c->debt > (real)m->job->rtol * c->peak + largest_atol(m->job);
+    EACH_LANE if (LANE(in_debt) && (LANE(m->status) ? LANE(m->status) == STEP_LIMIT : c->t[l] >= c->span)) {
+        LANE(m->status) = STEP_TOO_SMALL, c->t[l] = c->debt_time[l];
     }
 }
 
-FUNCTION void begin_course(Tile *m, Course *c, const vec *a) {
-    const vec size = largest(a);
-    c->span = m->job->times[m->job->time_count - 1] - m->job->times[0];
-    c->error = splat(1), c->debt = c->stiffness = splat(0);
-    EACH(i, N) c->a[i] = a[i], c->slopes[i] = splat(0);
-    EACH_LANE c->t[l] = c->end[l] = c->debt_time[l] = 0, c->output[l] = 1;
-    const vec least = (real)ADAPTIVE_AT_REST * begin_stops(m, &c->stops, a, c->t, c->until);
-    c->peak = larger(size, least / (real)CONTROL_DECAY_FOLLOWED);
-    pass_stop(m, c, ALL_LANES);
+/* Put the `wanted` lanes at the start. */
+FUNCTION void begin_course(Tile *m, Course *c, const vec *a, mask wanted) {
+    const vec size = largest(a), zero = splat(0);
+    m->status = pick(wanted, zero, m->status), m->spoiled = pick(wanted, zero, m->spoiled);
+    c->error = pick(wanted, splat(1), c->error), c->debt = pick(wanted, zero, c->debt);
+    c->was_limited &= NOT(wanted);
+    copy_where(wanted, c->a, a);
+    EACH_LANE if (LANE(wanted)) c->t[l] = c->end[l] = c->debt_time[l] = 0, c->output[l] = 0;
+    record(m, a, wanted, c->output);
+    const vec least = (real)ADAPTIVE_AT_REST * begin_stops(m, &c->stops, a, wanted, c->t, c->until);
+    c->peak = pick(wanted, larger(size, least / (real)CONTROL_DECAY_FOLLOWED), c->peak);
+    pass_stop(m, c, wanted);
     const vec speed = largest(c->slopes), h = (real)CONTROL_FIRST_CHANGE * size / speed;
-    EACH_LANE {
+    EACH_LANE if (LANE(wanted)) {
         c->h[l] = c->span * fmin(fmax(LANE(h) / c->span, CONTROL_FIRST_LEAST), CONTROL_FIRST_MOST);
+        c->output[l] = 1;
     }
-    m->status = flag(m->status, NOT(is_finite(speed)), NOT_FINITE);
+    m->status = flag(m->status, wanted & NOT(is_finite(speed)), NOT_FINITE);
+}
+
+/* A member that fails after stability has limited a step starts again, with the implicit method. If
+ * it fails again, the first failure is the one that is reported. */
+FUNCTION void go_on_implicitly(Tile *m, Course *c, const vec *a) {
+    vec first = splat(0);
+    double when[LANES] = {0};
+    /* Stability has kept the explicit steps short, so the first implicit one can be longer. */
+    EACH_LANE c->h[l] *= SWITCHING_HANDOVER_GROWTH;
+    EACH(round, 2) {
+        const mask again = c->was_limited & (m->status != 0) & (m->steps < (real)m->job->max_steps);
+        first = pick(again, m->status, first);
+        EACH_LANE if (LANE(again)) when[l] = c->t[l];
+        if (any_lane(again)) begin_course(m, c, a, again);
+        mask running = m->status == 0;
+        EACH_LANE if (!(c->t[l] < c->span)) LANE(running) = 0;
+        if (any_lane(running)) march(m, c, 1);
+    }
+    EACH_LANE if (LANE(first) && LANE(m->status)) LANE(m->status) = LANE(first), c->t[l] = when[l];
 }
 
 FUNCTION void integrate(Tile *m, vec *a) {
     const Job *job = m->job;
-    real atol = 0;
     Course c;
-    record_all(m, a, 0);
-    if (job->time_count == 1) return;
-    begin_course(m, &c, a);
-    for (int stiff = ESDIRK5; stiff <= !DOPRI5; stiff++) {
-        if (stiff) forget_inverse(m, &c.wear);
-        /* Stability has kept the explicit steps short, so the first implicit one can be longer. */
-        if (stiff && AUTO) EACH_LANE c.h[l] *= ADAPTIVE_HANDOVER_GROWTH;
-        march(m, &c, stiff);
+    if (job->time_count == 1) {
+        record_all(m, a, 0);
+        return;
     }
-    if (job->atol) EACH(i, N) atol = job->atol[i] > atol ? job->atol[i] : atol;
-    const mask in_debt = (c.debt > (real)job->rtol * c.peak + atol)
-                         & ((m->status == 0) | (m->status == splat(STEP_LIMIT)));
-    m->status = pick(in_debt, splat(STEP_TOO_SMALL), m->status);
-    EACH_LANE m->failed_at[l] = job->times[0] + (LANE(in_debt) ? c.debt_time[l] : c.t[l]);
+    c.span = job->times[job->time_count - 1] - job->times[0];
+    c.peak = c.error = c.debt = c.stiffness = splat(0), c.was_limited = NO_LANES;
+    EACH(i, N) c.a[i] = c.slopes[i] = splat(0);
+    begin_course(m, &c, a, ALL_LANES);
+    march(m, &c, ESDIRK5);
+    if (AUTO) go_on_implicitly(m, &c, a);
+    EACH_LANE m->failed_at[l] = job->times[0] + c.t[l];
 }

@@ -1,10 +1,14 @@
 /* Explicit steps, with a watch that tells an unstable one from a solution that really grows. A step
  * gives a cheap suspicion; at the end, the method's amplification is compared with the true flow. */
 
+/* A suspicious step: its squared effect and estimate of |h lambda|, and the exposure before it. */
+typedef struct { double effect, estimate, time, step, exposure; } Sighting;
+/* The strongest one, and the last two at which the disturbance had grown by a factor. */
+enum { STRONGEST, LATEST, EARLIER, SIGHTINGS };
+
 typedef struct {
-    /* Of the strongest suspicious step: its squared effect and estimate of |h lambda|, and whether
-     * an output came before the disturbance had passed. */
-    double effect, estimate, time, step;
+    Sighting seen[SIGHTINGS];
+    /* Whether an output came before the strongest disturbance had passed. */
     int shows;
     /* The sum of the squared estimates, and the time of the first. */
     double exposure, since;
@@ -15,7 +19,7 @@ typedef struct {
 } Suspicion;
 
 typedef struct {
-    vec strongest[N];
+    vec states[SIGHTINGS][N];
     Before before;
     Suspicion of[LANES];
     double size, harmless;
@@ -26,11 +30,12 @@ typedef struct {
 #define WATCHED (S || !SEMI_IMPLICIT)
 
 FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
-    const Suspicion none = {0, 0, m->job->times[0], 0, 0, 0, m->job->times[0], 0, 0, 0};
+    const Sighting unseen = {0, 0, m->job->times[0], 0, 0};
+    const Suspicion none = {{unseen, unseen, unseen}, 0, 0, m->job->times[0], 0, 0, 0};
     s->total = (m->job->time_count - 1) * m->job->substeps;
     s->harmless = HARMLESS * pow(fmax((double)s->total, FEWEST), -HARMLESS_DECAY);
     s->size = 0;
-    copy(s->strongest, a);
+    EACH(n, SIGHTINGS) copy(s->states[n], a);
     EACH_LANE s->of[l] = none;
 }
 
@@ -46,19 +51,25 @@ FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int s
         const int suspicious = effect > s->harmless * s->harmless * cause && effect > LANE(noise);
         const int violent = suspicious && effect > violence * cause;
         const int lingers = own->exposure > 0 && shows
-                            && effect > STABILITY_PASSED * STABILITY_PASSED * own->effect;
+                            && effect > STABILITY_PASSED * STABILITY_PASSED * own->seen[STRONGEST].effect;
         if (violent && !own->violent) {
             own->violent = 1, own->violent_since = t;
             own->unfounded = 2 * LANE(along) < sqrt(cause) * sqrt(effect);
         } else if (!violent && effect + cause < INFINITE) own->violent = 0;
         if (suspicious) {
-            const double estimate = violent ? violence : effect / cause;
+            const Sighting here = {effect, violent ? violence : effect / cause, t, s->size, own->exposure};
             if (own->exposure == 0) own->since = t;
-            own->exposure += steps * estimate;
-            if (effect > own->effect) {
-                own->effect = effect, own->estimate = estimate, own->shows = shows;
-                own->time = t, own->step = s->size;
-                EACH(i, N) LANE(s->strongest[i]) = LANE(a[i]);
+            own->exposure += steps * here.estimate;
+            if (effect > own->seen[STRONGEST].effect) {
+                own->seen[STRONGEST] = here, own->shows = shows;
+                EACH(i, N) LANE(s->states[STRONGEST][i]) = LANE(a[i]);
+            }
+            if (effect > STABILITY_MILESTONE * STABILITY_MILESTONE * own->seen[LATEST].effect) {
+                own->seen[EARLIER] = own->seen[LATEST], own->seen[LATEST] = here;
+                EACH(i, N) {
+                    LANE(s->states[EARLIER][i]) = LANE(s->states[LATEST][i]);
+                    LANE(s->states[LATEST][i]) = LANE(a[i]);
+                }
             }
         }
         own->shows |= lingers;
@@ -105,13 +116,18 @@ FUNCTION vec log_radius(Tile *m) {
 }
 
 /* By how much a step amplifies more than the true flow does, and that true growth; as logarithms. */
-FUNCTION vec excess_growth(Tile *m, Stepper *s, vec *growth) {
+FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     const double never[] = {0, 0, 0};
     double t[LANES];
     vec h = splat(0), column[N];
-    EACH_LANE t[l] = s->of[l].time + s->of[l].step / 2, LANE(h) = (real)s->of[l].step;
-    set_times(m, t);
-    take_slopes(m, s->strongest);
+    EACH_LANE {
+        const Sighting *own = s->of[l].seen + sighting;
+        t[l] = own->time + own->step / 2, LANE(h) = (real)own->step;
+    }
+    m->frozen = 0;
+    if (TIMED) set_times(m, t);
+    else sum_sources(m);
+    take_slopes(m, s->states[sighting]);
     m->frozen = 1;
     EACH(i, N) m->source[i] = splat(0);
     EACH(i, X) m->origin[i] = splat(0);
@@ -130,24 +146,31 @@ FUNCTION vec excess_growth(Tile *m, Stepper *s, vec *growth) {
     return computed - pick(*growth > 0, *growth, splat(0));
 }
 
+/* Mark the lanes in which the method amplified too much at one of the sightings. */
+FUNCTION void judge(Tile *m, Stepper *s, int sighting, mask ended, int *unstable) {
+    int asked[LANES], doubts = 0;
+    vec growth;
+    EACH_LANE doubts |= asked[l] = LANE(ended) && !unstable[l] && s->of[l].seen[sighting].effect > 0;
+    if (!doubts) return;
+    const vec excess = excess_growth(m, s, sighting, &growth);
+    EACH_LANE if (asked[l]) {
+        const Suspicion *own = s->of + l;
+        const Sighting *seen = own->seen + sighting;
+        const double limit = log(own->shows ? 2.0 : (double)STABILITY_PASSING_GROWTH);
+        double steps = (own->seen[LATEST].exposure - seen->exposure) / seen->estimate;
+        if (sighting == STRONGEST) steps = fmax(own->exposure / seen->estimate, own->shows * FEWEST);
+        unstable[l] = !(LANE(excess) * steps <= limit && LANE(growth) <= STABILITY_UNRESOLVED_GROWTH);
+    }
+}
+
 /* Flag those whose steps were unstable. `ended` tells who has a finite state. */
 FUNCTION void end_steps(Tile *m, Stepper *s, mask ended) {
-    vec excess = splat(0), growth = excess;
-    int doubts = 0;
-    EACH_LANE doubts |= LANE(ended) && s->of[l].exposure > 0;
-    if (doubts) excess = excess_growth(m, s, &growth);
-    EACH_LANE {
-        const Suspicion *own = s->of + l;
-        int unstable = !LANE(ended) && own->violent && own->unfounded;
-        if (LANE(ended) && own->exposure > 0) {
-            const double steps = own->exposure / own->estimate;
-            const double lasting = own->shows ? fmax(steps, FEWEST) / log(2.0)
-                                              : steps / log((double)STABILITY_PASSING_GROWTH);
-            unstable = !(LANE(excess) * lasting <= 1 && LANE(growth) <= STABILITY_UNRESOLVED_GROWTH);
-        }
-        if (unstable && LANE(m->status) == 0) {
-            LANE(m->status) = UNSTABLE_STEP;
-            m->failed_at[l] = LANE(ended) ? own->since : own->violent_since;
-        }
+    int unstable[LANES];
+    EACH_LANE unstable[l] = !LANE(ended) && s->of[l].violent && s->of[l].unfounded;
+    judge(m, s, STRONGEST, ended, unstable);
+    judge(m, s, EARLIER, ended, unstable);
+    EACH_LANE if (unstable[l] && LANE(m->status) == 0) {
+        LANE(m->status) = UNSTABLE_STEP;
+        m->failed_at[l] = LANE(ended) ? s->of[l].since : s->of[l].violent_since;
     }
 }

@@ -8,8 +8,9 @@
 typedef struct {
     vec weights[N], state[N], strength[SIGNALS];
     /* The intervals between the output times are cut into pieces. Each lane has searched up to
-     * the start of its `next` piece. */
+     * the start of its `next` piece, and has `passed` so many of the named times. */
     int pieces, count, next[LANES];
+    long long passed[LANES];
 } Stops;
 
 typedef struct { vec first[SIGNALS], last[SIGNALS]; } Reading;
@@ -75,7 +76,8 @@ FUNCTION void find_stops(Tile *m, Stops *s, mask wanted, const double *t, int wh
         for (Reading before = read_pieces(m, s, piece); going && !STOPPED;) {
             EACH_LANE piece[l]++;
             const Reading after = read_pieces(m, s, piece);
-            going = whole && piece[0] < s->count - 1;
+            going = 0;
+            EACH_LANE going |= whole && LANE(wanted) && piece[l] < s->count - 1;
             EACH_LANE if (searching[l]) {
                 const int p = s->next[l] = piece[l];
                 const double later = t[l] + rounded * (fabs(origin) + t[l]);
@@ -88,23 +90,23 @@ FUNCTION void find_stops(Tile *m, Stops *s, mask wanted, const double *t, int wh
     }
     EACH_LANE if (LANE(wanted)) {
         const double found = piece_start(job, s, s->next[l], origin);
-        double named = span;
-        EACH(j, job->jump_count) {
-            const double jump = job->jumps[member_in(m, l) * job->jumps_stride + j];
-            if (jump > t[l] && jump < named) named = jump;
-        }
+        const long long own = member_in(m, l) * job->jumps_stride;
+        while (s->passed[l] < job->jump_count && job->jumps[own + s->passed[l]] <= t[l]) s->passed[l]++;
+        const double named = s->passed[l] < job->jump_count ? fmin(job->jumps[own + s->passed[l]], span) : span;
         until[l] = named <= found + rounded * (fabs(origin) + found) ? named : found;
     }
 }
 
-/* Find the first stops. The result is the size that the inputs are expected to give the state. */
-FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, const double *t, double *until) {
+/* Find the first stops for those `wanted`. The result is the size that the inputs are expected to
+ * give their states. */
+FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, mask wanted, const double *t, double *until) {
     const int gaps = (int)m->job->time_count - 1;
     const double span = m->job->times[gaps] - m->job->times[0];
     vec expected = splat(m->job->typical_size), rate = splat(0), size = largest(a) + expected;
     s->pieces = (STOPS_FEWEST_INTERVALS + gaps - 1) / gaps, s->count = s->pieces * gaps;
-    EACH_LANE s->next[l] = DRIVEN || MODULATED ? 1 : s->count;
+    EACH_LANE if (LANE(wanted)) s->next[l] = DRIVEN || MODULATED ? 1 : s->count, s->passed[l] = 0;
     EACH(n, SIGNALS) s->strength[n] = splat(0);
+    set_time(m, m->job->times[0]);
     if (DRIVEN || MODULATED) EACH(i, N) {
         vec sum = splat(0);
         EACH(j, N) sum += magnitude(m, i, j);
@@ -113,7 +115,7 @@ FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, const double *t, doubl
         s->weights[i] = splat(pow(2.0, i / fmax(N - 1.0, 1.0)));
         s->state[i] = a[i] + (real)(cos((double)i) * ADAPTIVE_NUDGE) * pick(size > 0, size, splat(1));
     }
-    find_stops(m, s, ALL_LANES, t, 1, until);
+    find_stops(m, s, wanted, t, 1, until);
     EACH(n, SIGNALS) if (IS_READ(n)) {
         const vec strength = pick(is_finite(s->strength[n]), s->strength[n], splat(0));
         expected = larger(expected, strength / (rate + (real)(1 / span)));

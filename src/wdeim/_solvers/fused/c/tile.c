@@ -8,7 +8,7 @@ typedef struct {
     const double *times;       /* (time_count) */
     const real *start;         /* (members or 1, K) */
     const real *params;        /* (members or 1, D) */
-    const double *jumps;       /* (members or 1, jump_count), since the first time */
+    const double *jumps;       /* (members or 1, jump_count), increasing, since times[0] */
     const real *atol;          /* (N), or null to follow the state */
     real *states;              /* (members, time_count, K), or null */
     real *outputs;             /* (members, time_count, O), or null */

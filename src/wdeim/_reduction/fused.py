@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import operator
 import os
 from pathlib import Path
 
 import numpy as np
 
-from .._backend.arrays import eps, is_complex, is_traced, like, location, precision, to_host
+from .._backend.arrays import (
+    copied,
+    eps,
+    is_complex,
+    is_traced,
+    known,
+    like,
+    location,
+    namespace,
+    precision,
+    to_host,
+)
 from .._backend.libraries import library_of
 from .._backend.members import take_along
 from .._backend.records import arrays_in
@@ -39,11 +52,12 @@ def require_possible(model: ReducedSystem) -> None:
 
 
 class Kernels:
-    """Those of one model. Its functions are traced for each solve, since they may read variables
-    that have changed."""
+    """Those of one model. For each solve its functions are traced, since they may read variables
+    that have changed, and its arrays are compared, since they may have been edited in place."""
 
     def __init__(self) -> None:
         self._built: dict[object, Kernel] = {}
+        self._arrays: list[Array] = []
 
     def __reduce__(self) -> tuple[type[Kernels], tuple[()]]:
         """A copy, or a pickle for another process, finds them again in the cache."""
@@ -52,8 +66,10 @@ class Kernels:
     @np.errstate(all="ignore")
     def run(self, plan: Plan, shared: Shared, columns: Columns) -> Results:
         model, (a0, mu, _) = shared.model, columns
-        if not self._built:
+        arrays = arrays_in(model)
+        if not (self._built and _are_equal(arrays, self._arrays)):
             require_covered(model)
+            self._built, self._arrays = {}, list(map(copied, arrays))
         _require_plain(plan, shared, columns)
         assert isinstance(plan.bind, Binder)
         try:
@@ -74,6 +90,12 @@ class Kernels:
             _compare(results, plan, shared, columns)
         self._built = dict([*self._built.items(), (key, kernel)][-_KEPT_KERNELS:])
         return results
+
+
+def _are_equal(first: list[Array], second: list[Array]) -> bool:
+    """With one wait for a device. JAX's arrays cannot change, and are their own copies."""
+    same = [namespace(x).all(x == y) for x, y in zip(first, second, strict=True) if x is not y]
+    return not same or known(functools.reduce(operator.and_, same))
 
 
 def _require_plain(plan: Plan, shared: Shared, columns: Columns) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend.arrays import eps, finest, is_complex, is_traced, like, namespace, small
+from .._backend.arrays import eps, finest, is_complex, is_single, is_traced, like, namespace, small
 from .._backend.autodiff import constant
 from .._backend.libraries import library_of
 from .._backend.types import Array, ArrayLike
@@ -22,6 +22,8 @@ _L_STABLE = ("implicit_euler", "sdirk2", "esdirk5")
 _FINEST_RTOL = 4
 # Times that are rounded by more than this share of the run distort an input.
 COARSE_TIMES = 1e-4
+# A single-precision time with no more than this many binary digits has hardly been rounded.
+_SHORT_FRACTION = 16
 
 
 def suited_method(method: str | None, rtol: float | None, model: ReducedSystem) -> str:
@@ -89,6 +91,22 @@ def checked_times(times: ArrayLike) -> Array:
                 f"times must increase, but does not after entry {np.argmax(gaps <= 0)}"
             )
     return times
+
+
+def exact_if_meant(times: Array, model: ReducedSystem) -> Array:
+    """The times in double precision, unless they are to be taken as rounded.
+
+    Inputs are read a few roundings inside each interval, so that single-precision 0.3 finds a jump
+    at 0.3. That margin is not needed for short binary fractions, and at late times it is so wide
+    that it distorts the inputs.
+    """
+    if not is_single(times):
+        return times
+    if is_traced(times):
+        return times if is_single(model.linear) else finest(times, times)
+    digits = np.ldexp(np.frexp(times)[0], _SHORT_FRACTION)
+    distorts = eps(times) * abs(times).max() > COARSE_TIMES * (times[-1] - times[0])
+    return finest(times, times) if distorts or (digits == np.rint(digits)).all() else times
 
 
 def is_evenly_spaced(times: Array) -> bool:

@@ -437,7 +437,7 @@ class ReducedModel(ReducedSystem, Movable):
         if not plan.keep_states and self.output is None:
             raise ValueError("keep_states=False would keep nothing; give the Model an output=")
         _progress.announce("solving")
-        times = options.checked_times(times)
+        times = options.exact_if_meant(options.checked_times(times), self)
 
         def solved(mu: MaybeArray, names: Names | None) -> Solution:
             named = plan._replace(bind=Binder(names, steady=plan.method == "steady"))

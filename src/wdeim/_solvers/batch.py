@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,13 +18,13 @@ from .._backend.autodiff import (
     with_member_derivatives,
     without_failures,
 )
-from .._backend.callbacks import Caller
+from .._backend.callbacks import Arguments, Caller
 from .._backend.entrance import entrance
 from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
 from .._backend.tiles import Footprint, default_tile, map_tiles, pool_size
 from .._backend.tracing import TracedCalls, one_member, trace_calls
-from .._backend.types import Array, MaybeArray, Scalar
+from .._backend.types import Array, Callback, MaybeArray, Scalar
 from . import adaptive, fixed, replay, steady, tangents, translation
 from .adaptive import Tolerances
 from .clock import Clock
@@ -76,11 +77,31 @@ def run(plan: Plan, shared: Shared, columns: Columns) -> tuple[Results, Batcher 
         if library_of(a0).compiles:
             calls, a0 = _traced(plan, shared, a0, mu)
             return compiled(_Compiled(plan), (calls, shared, columns._replace(a0=a0))), calls
-        batcher = Batcher()
-        # A complex operator, parameter or callback makes the state complex.
-        if is_complex(try_functions(plan, shared, columns)):
-            columns = columns._replace(a0=_complex(a0))
-        return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
+        # A complex operator, parameter or function makes the state complex, even if a function is
+        # complex only at some times or for some members.
+        if not (is_complex(a0) or is_complex(try_functions(plan, shared, columns))):
+            with contextlib.suppress(_TurnedComplex):
+                return _verified(plan, _RealBatcher(), shared, columns)
+        return _verified(plan, Batcher(), shared, columns._replace(a0=_complex(a0)))
+
+
+def _verified(
+    plan: Plan, batcher: Batcher, shared: Shared, columns: Columns
+) -> tuple[Results, Batcher]:
+    return batcher.verified(lambda: _solve(plan, batcher, shared, columns)), batcher
+
+
+class _TurnedComplex(Exception):
+    """The solve has to start again, with a complex state."""
+
+
+class _RealBatcher(Batcher):
+    def __call__(
+        self, name: str, function: Callback, arguments: Arguments, reference: Array
+    ) -> Array:
+        if is_complex(result := super().__call__(name, function, arguments, reference)):
+            raise _TurnedComplex
+        return result
 
 
 def try_functions(plan: Plan, shared: Shared, columns: Columns) -> Array:

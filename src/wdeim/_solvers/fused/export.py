@@ -41,7 +41,7 @@ def export(
     if atol is not None:
         arrays["real MODEL_ATOL"] = atol.ravel()
         listed.append(".atol = MODEL_ATOL")
-    entries = sum(sizes[x] for x in ("VALUES", "X", "X", "S", "SLOPES", "K", "O", "OFFSETS_COUNT"))
+    entries = sum(sizes[x] for x in ("VALUES", "X", "X", "S", "SLOPES", "K", "OFFSETS_COUNT"))
     entries += sizes["N"] * (3 * sizes["N"] + sizes["Q"] + sizes["READOUT_COUNT"] + _VECTORS)
     how = f"rtol {options['rtol']:g}" if options["rtol"] else f"{plan.substeps} steps between times"
     words = {

@@ -17,7 +17,6 @@ from .tape import ROW, STATE, TIME, Node, Tape, Value, evaluate, needed, reads
 _ARITHMETIC = {
     "add": "{} + {}",
     "subtract": "{} - {}",
-    "multiply": "{} * {}",
     "divide": "{} / {}",
     "negative": "-{}",
 }

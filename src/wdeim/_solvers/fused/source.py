@@ -65,7 +65,7 @@ def source_of(program: Program, plan: Plan, ending: str = "") -> str:
         parts = "newton steady" if plan.method == "steady" else "chord stops adaptive"
     solver = (text_of(f"{name}.c") for name in f"system equation {parts} entry".split())
     body = "\n".join(
-        [text_of("algebra.c"), text_of("tile.c"), program.expressions, *solver, ending]
+        [text_of("tile.c"), text_of("algebra.c"), program.expressions, *solver, ending]
     )
     used = set(re.findall(r"\b[A-Z][A-Z_0-9]*\b", body))
     constants = dict(_constants(program, plan))

@@ -13,6 +13,8 @@ from ..._backend.types import HostArray
 # What a node depends on, as bits. A row is one of the points at which a term is evaluated.
 PARAMETER, TIME, ROW, STATE = 1, 2, 4, 8
 _VARIABLES = {"parameter": PARAMETER, "time": TIME, "coefficient": ROW, "input": STATE}
+# Where their result is finite, so are their derivatives.
+_POLYNOMIAL = "add", "subtract", "multiply", "negative"
 
 
 class Untraceable(TypeError):
@@ -147,7 +149,12 @@ def evaluate(result: Node, variables: HostArray) -> HostArray:
 
 
 def slopes(results: list[Value]) -> list[Mapping[int, Value]]:
-    """For each result, its derivatives with respect to the inputs on which it depends."""
+    """For each result, its derivatives with respect to the inputs on which it depends.
+
+    They serve Newton's iteration. So a link of the chain rule that is not finite counts as zero,
+    and leaves the rest of the slope intact: the 0·∞ of a root that is not active or of a sigmoid
+    that has saturated, and the ∞ of a root at 0, with which the iteration would stand still.
+    """
     known: dict[Value, dict[int, Value]] = {}
     for x in needed(results, lambda x: not x.reads & STATE):
         parts = [known.get(y, {}) for y in x.arguments]
@@ -160,11 +167,16 @@ def slopes(results: list[Value]) -> list[Mapping[int, Value]]:
         for part, rule in zip(parts, _OPERATIONS.get(x.operation, ((),))[1:], strict=False):
             factor = rule(x, *x.arguments) if part else 0.0
             for i, slope in part.items():
-                own[i] = own[i] + factor * slope if i in own else factor * slope
+                link = (
+                    factor * slope if x.operation in _POLYNOMIAL else apply("chain", factor, slope)
+                )
+                own[i] = own[i] + link if i in own else link
     return [known.get(x, {}) for x in results]
 
 
 def _function(operation: str) -> Callable[..., Any]:
+    if operation == "chain":
+        return lambda a, b: np.nan_to_num(np.multiply(a, b), nan=0.0, posinf=0.0, neginf=0.0)
     if operation in ("erf", "erfc"):
         return np.vectorize(getattr(math, operation), [float])
     return getattr(np, _OPERATIONS[operation][0] or operation)

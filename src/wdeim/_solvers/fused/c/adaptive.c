@@ -28,7 +28,7 @@ FUNCTION void set_stage_times(Tile *m, const Course *c, double node) {
 /* Those who are at a stop take the slope on its far side. */
 FUNCTION void pass_stop(Tile *m, Course *c, mask arrived) {
     const double origin = m->job->times[0];
-    vec slope[N];
+    VECTOR(slope);
     EACH_LANE if (LANE(arrived)) {
         c->window[l] = between(m->job, origin + c->t[l], origin + c->until[l]);
     }
@@ -89,7 +89,7 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
 }
 
 FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
-    vec before[N];
+    VECTOR(before);
     for (int stage = 1; stage < STAGES; stage++) {
         if (AUTO && stage == STAGES - 1) copy(before, c->result);
         combine(c->result, c->a, h, EXPLICIT_KNOWN[stage - 1], c->slopes, stage);
@@ -103,8 +103,8 @@ FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
 FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
     Equation e = {c->a, (real)IMPLICIT_DIAGONAL * h, splat(1)};
     const mask fresh = solved & is_stale(c->wear, e.step, EMBEDDED_STEP_MISMATCH, 1);
-    vec known[N], allowed[N];
-    Iterate p;
+    VECTOR(known); VECTOR(allowed);
+    LOCAL(Iterate, p, 1);
     if (any_lane(fresh)) {
         set_stage_times(m, c, 0);
         renew(m, &c->wear, fresh, &e, 0);
@@ -112,15 +112,15 @@ FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
     e.known = known;
     for (int stage = 1; stage < STAGES; stage++) {
         combine(known, c->a, h, IMPLICIT_KNOWN[stage - 1], c->slopes, stage);
-        combine(p.z, c->a, h, IMPLICIT_GUESS[stage - 1], c->slopes, stage);
+        combine(p->z, c->a, h, IMPLICIT_GUESS[stage - 1], c->slopes, stage);
         set_stage_times(m, c, IMPLICIT_NODES[stage]);
-        begin_chord(m, &e, &p);
-        tolerances(m, c, p.z, p.z, EMBEDDED_NEWTON_SHARE, allowed);
-        solved = finish_chord(m, &e, &p, allowed, EMBEDDED_NEWTON_RATE, solved, CHORD_MAX_ITERATIONS,
+        begin_chord(m, &e, p);
+        tolerances(m, c, p->z, p->z, EMBEDDED_NEWTON_SHARE, allowed);
+        solved = finish_chord(m, &e, p, allowed, EMBEDDED_NEWTON_RATE, solved, CHORD_MAX_ITERATIONS,
                               &c->wear);
-        stage_slope(&e, p.z, c->slopes + stage * N);
+        stage_slope(&e, p->z, c->slopes + stage * N);
     }
-    copy(c->result, p.z);
+    copy(c->result, p->z);
     return solved;
 }
 
@@ -144,7 +144,7 @@ FUNCTION vec step_factor(const Course *c, int stiff, vec error, mask solved) {
 FUNCTION void interpolate(Tile *m, Course *c, int stiff, vec h, mask accepted) {
     const Job *job = m->job;
     const vec *last = c->slopes + (STAGES - 1) * N;
-    vec bump[N], z[N];
+    VECTOR(bump); VECTOR(z);
     for (int count = 0;; count++) {
         vec x = splat(0);
         mask due = accepted;
@@ -167,7 +167,8 @@ FUNCTION void interpolate(Tile *m, Course *c, int stiff, vec h, mask accepted) {
 }
 
 FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
-    vec h = splat(0), estimate[N], weighted[N];
+    VECTOR(estimate); VECTOR(weighted);
+    vec h = splat(0);
     mask arrives = NO_LANES, cornered = NO_LANES, unfinished = NO_LANES, solved = ALL_LANES;
     EACH_LANE {
         const double shortest = CONTROL_SHORTEST * TIME_EPS * (c->t[l] + TIME_EPS * c->span);
@@ -276,16 +277,16 @@ FUNCTION void go_on_implicitly(Tile *m, Course *c, const vec *a) {
 
 FUNCTION void integrate(Tile *m, vec *a) {
     const Job *job = m->job;
-    Course c;
+    LOCAL(Course, c, 1);
     if (job->time_count == 1) {
         record_all(m, a, 0);
         return;
     }
-    c.span = job->times[job->time_count - 1] - job->times[0];
-    c.peak = c.error = c.debt = c.stiffness = splat(0), c.was_limited = NO_LANES;
-    EACH(i, N) c.a[i] = c.slopes[i] = splat(0);
-    begin_course(m, &c, a, ALL_LANES);
-    march(m, &c, ESDIRK5);
-    if (AUTO) go_on_implicitly(m, &c, a);
-    EACH_LANE m->failed_at[l] = job->times[0] + c.t[l];
+    c->span = job->times[job->time_count - 1] - job->times[0];
+    c->peak = c->error = c->debt = c->stiffness = splat(0), c->was_limited = NO_LANES;
+    EACH(i, N) c->a[i] = c->slopes[i] = splat(0);
+    begin_course(m, c, a, ALL_LANES);
+    march(m, c, ESDIRK5);
+    if (AUTO) go_on_implicitly(m, c, a);
+    EACH_LANE m->failed_at[l] = job->times[0] + c->t[l];
 }

@@ -78,8 +78,9 @@ FUNCTION void exchange(vec *matrix, int k, vec other, int columns) {
 }
 
 /* Gauss-Jordan with partial pivoting, in place. A singular matrix gives Inf or NaN. */
-FUNCTION void invert(vec *a) {
-    vec pivots[N], row[N];
+FUNCTION void invert(Tile *m, vec *a) {
+    (void)m;
+    VECTOR(pivots); VECTOR(row);
     EACH(k, N) {
         vec best = v_fabs(AT(a, k, k));
         pivots[k] = splat(k);

@@ -30,9 +30,10 @@ FUNCTION void begin_chord(Tile *m, const Equation *e, Iterate *p) {
     EACH(i, N) p->z[i] -= p->update[i];
 }
 
-INLINE vec weighted_size(const vec *update, const vec *weights) {
-    vec weighted[N];
+INLINE vec weighted_size(Tile *m, const vec *update, const vec *weights) {
+    VECTOR(weighted);
     EACH(i, N) weighted[i] = update[i] * weights[i];
+    (void)m;
     return largest(weighted);
 }
 
@@ -40,18 +41,18 @@ INLINE vec weighted_size(const vec *update, const vec *weights) {
  * contraction than follows; `least_rate` bounds it. */
 FUNCTION mask finish_chord(Tile *m, const Equation *e, Iterate *p, const vec *allowed,
                            real least_rate, mask wanted, int limit, Wear *wear) {
-    vec slack[N], weights[N];
+    VECTOR(slack); VECTOR(weights);
     mask active = wanted, moving = ALL_LANES, converged = NO_LANES;
     EACH(i, N) {
         const vec plausible = (real)CHORD_PLAUSIBLE_RESIDUAL * allowed[i];
         slack[i] = smaller(v_fabs(p->residual[i]) / 2, plausible) + allowed[i];
         weights[i] = 1 / allowed[i];
     }
-    vec before = weighted_size(p->update, weights);
+    vec before = weighted_size(m, p->update, weights);
     for (int count = 1; count == 1 || (count < limit && any_lane(active)); count++) {
         residual_of(m, e, p->z, p->residual);
         times(p->update, m->inverse, p->residual);
-        const vec size = weighted_size(p->update, weights), rate = size / before;
+        const vec size = weighted_size(m, p->update, weights), rate = size / before;
         const vec left = size * pick(rate > least_rate, rate / (1 - rate), splat(least_rate));
         const mask contracting = rate < (real)CHORD_SLOWEST_RATE;
         const mask slight = (size <= 1) | (contracting & (left <= 1));

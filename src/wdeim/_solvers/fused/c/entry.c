@@ -1,7 +1,7 @@
 /* The ways in: a CUDA kernel, or the functions of a shared library. */
 
 FUNCTION void solve_tile(Tile *m, const Job *job, long long member, vec *matrices) {
-    vec z[N];
+    VECTOR(z);
     m->inverse = matrices, m->first = &AT(matrices, N, 0), m->second = &AT(matrices, 2 * N, 0);
     enter(m, job, member, z);
     integrate(m, z);
@@ -27,7 +27,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) wdeim_kernel(const Job job
 
 typedef struct {
     Tile tile;
-    vec matrices[MATRICES * N * N];
+    vec matrices[MATRICES * N * N], scratch[__COUNTER__ * SLOT + 1];
 } Workspace;
 
 VISIBLE int wdeim_lanes(void) { return LANES; }
@@ -36,6 +36,7 @@ VISIBLE long long wdeim_workspace_bytes(void) { return sizeof(Workspace) + sizeo
 /* Solve tiles until none is left. The threads that call it share the count of members `taken`. */
 VISIBLE void wdeim_work(const Job *job, long long *taken, char *memory) {
     Workspace *own = (Workspace *)(memory + -(__UINTPTR_TYPE__)memory % sizeof(vec));
+    own->tile.scratch = own->scratch;
     while (!*job->stop) {
         const long long first = __atomic_fetch_add(taken, LANES, __ATOMIC_RELAXED);
         if (first >= job->members) return;

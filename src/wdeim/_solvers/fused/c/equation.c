@@ -30,7 +30,8 @@ FUNCTION void residual_of(Tile *m, const Equation *e, const vec *z, vec *residua
 /* Invert the Jacobian, or just its linear part. Unless `at` is null, judge it too. */
 FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear, vec *inverse,
                         Linearization *at) {
-    vec lasting[N], nearness = splat(0);
+    VECTOR(lasting);
+    vec nearness = splat(0);
     if (nonlinear) take_slopes(m, z);
     shifted_jacobian(m, inverse, e->inertia, e->step, nonlinear);
     if (at && nonlinear) sample(m, z);
@@ -47,7 +48,7 @@ FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear,
         }
         at->terms[i] += lasting[i];
     }
-    invert(inverse);
+    invert(m, inverse);
     if (!at) return;
     magnitudes_times(at->reach, inverse, at->terms);
     magnitudes_times(at->lasting_reach, inverse, lasting);
@@ -60,9 +61,9 @@ FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear,
 /* Keep the inverse of inertia I - step A. The result is who has a singular one. */
 FUNCTION mask invert_linear_part(Tile *m, vec inertia, vec step) {
     const Equation e = {m->source, step, inertia};
-    Linearization at;
-    linearize(m, &e, m->source, 0, m->inverse, &at);
-    return at.singular;
+    LOCAL(Linearization, at, 1);
+    linearize(m, &e, m->source, 0, m->inverse, at);
+    return at->singular;
 }
 
 /* A point of an iteration, and the update that leads on from it. */
@@ -74,7 +75,7 @@ typedef struct { vec z[N], residual[N], update[N]; } Iterate;
 FUNCTION mask is_near_root(Tile *m, const Equation *e, const Iterate *p, const vec *slack, vec size,
                            mask asked, mask probed) {
     const vec distance = splat(EQUATION_PROBE_DISTANCE);
-    vec beyond[N], there[N];
+    VECTOR(beyond); VECTOR(there);
     mask settled = asked, trend = asked & probed;
     if (!any_lane(asked)) return asked;
     EACH(i, N) settled &= v_fabs(p->residual[i]) <= slack[i];

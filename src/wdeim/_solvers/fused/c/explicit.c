@@ -13,7 +13,7 @@ FUNCTION mask prepare_steps(Tile *m, vec h) {
 
 #if RK4
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
-    vec k1[N], k2[N], k3[N], z[N], k4[N];
+    VECTOR(k1); VECTOR(k2); VECTOR(k3); VECTOR(z); VECTOR(k4);
     const vec half = h / 2, sixth = h / 6;
     (void)before;
     set_time(m, t[0]);
@@ -42,7 +42,7 @@ FUNCTION void solve_linear_part(Tile *m, vec h, const vec *known, vec *z) {
 /* The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit. */
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
     const real diagonal = (real)TABLEAUX_GAMMA, delta = (real)(1 - 1 / (2 * TABLEAUX_GAMMA));
-    vec early[N], late[N], first[N], known[N], stage[N];
+    VECTOR(early); VECTOR(late); VECTOR(first); VECTOR(known); VECTOR(stage);
     (void)before;
     set_time(m, t[0]);
     sample(m, a);
@@ -64,7 +64,7 @@ INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Res
 
 #else
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
-    vec slope[N];
+    VECTOR(slope);
     set_time(m, t[0]);
     rhs(m, a, slope);
     if (r) EACH(i, N) {

@@ -32,11 +32,13 @@ int ${name}_solve(const real *start, const real *params, const double *times, in
 #if ${NAME}_HAS_RHS
 void ${name}_rhs(double t, const real *state, const real *params, real *rate) {
     const Job job = job_for(state, params, &t, 1);
-    vec z[N], slope[N], y[K + O];
+    vec z[N], slope[N];
     Tile tile;
     enter(&tile, &job, 0, z);
     rhs(&tile, z, slope);
-    product(y, 0, job.numbers + READOUT_AT, slope, K + O, N);
-    EACH(i, K) rate[i] = y[i];
+    EACH(i, K) {
+        rate[i] = 0;
+        EACH(j, N) rate[i] += job.numbers[READOUT_AT + j * (K + O) + i] * slope[j];
+    }
 }
 #endif

@@ -45,12 +45,12 @@ FUNCTION void review(Tile *m, Stepper *s, const Equation *e, double middle, int 
     const mask fresh = (m->status == 0) & is_stale(s->wear, e->step, IMPLICIT_STEP_MISMATCH, is_due);
     const mask outdated = is_due ? ALL_LANES : fresh | (s->smooth_change == 0);
     if (any_lane(fresh)) {
-        Linearization at;
+        LOCAL(Linearization, at, 1);
         set_time(m, middle);
-        renew(m, &s->wear, fresh, e, &at);
-        copy_where(fresh, s->reach, at.reach);
-        copy_where(fresh, s->lasting_reach, at.lasting_reach);
-        s->reach_size = pick(fresh, at.size, s->reach_size);
+        renew(m, &s->wear, fresh, e, at);
+        copy_where(fresh, s->reach, at->reach);
+        copy_where(fresh, s->lasting_reach, at->lasting_reach);
+        s->reach_size = pick(fresh, at->size, s->reach_size);
     }
     if (any_lane(outdated)) allow_errors(m, s, e->known, outdated);
 }
@@ -60,20 +60,21 @@ FUNCTION void solve_stage(Tile *m, Stepper *s, const Equation *e, const vec *lea
     const long long given = m->job->newton_iterations;
     const int limit = given && given < CHORD_MAX_ITERATIONS ? (int)given : CHORD_MAX_ITERATIONS;
     mask left = m->status == 0;
-    Iterate p;
-    EACH(i, N) p.z[i] = pick(s->smooth_change > 0, z[i] + leap[i], z[i]);
-    begin_chord(m, e, &p);
-    left &= NOT(finish_chord(m, e, &p, s->allowed, IMPLICIT_ERROR_LEFT, left, limit, &s->wear));
+    LOCAL(Iterate, p, 1);
+    EACH(i, N) p->z[i] = pick(s->smooth_change > 0, z[i] + leap[i], z[i]);
+    begin_chord(m, e, p);
+    left &= NOT(finish_chord(m, e, p, s->allowed, IMPLICIT_ERROR_LEFT, left, limit, &s->wear));
     /* Full Newton starts from the stage before, which is safer than the prediction. */
-    if (any_lane(left)) m->status += newton(m, e, z, p.z, left, 0, s->peak);
-    copy(z, p.z);
+    if (any_lane(left)) m->status += newton(m, e, z, p->z, left, 0, s->peak);
+    copy(z, p->z);
 }
 
 FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, long long number,
                         vec *a) {
     const int turn = (int)(number % REMEMBERED);
     const vec h = splat(size);
-    vec z[N], known[N], leap[N], previous[N], slopes[STAGES * N];
+    VECTOR(z); VECTOR(known); VECTOR(leap); VECTOR(previous);
+    LOCAL(vec, slopes, STAGES * N);
     Equation e = {a, (real)TABLEAU_DIAGONAL * h, splat(1)};
     if (!HAS_ONE_INVERSE) {
         review(m, s, &e, inside(w, t + size / 2), number % IMPLICIT_STEPS_PER_REVIEW == 0);

@@ -103,6 +103,27 @@ INLINE mask is_finite(vec a) { return v_fabs(a) < splat(INFINITE); }
 INLINE vec larger(vec a, vec b) { return pick((a > b) | (a != a), a, b); }
 INLINE vec smaller(vec a, vec b) { return pick((a < b) | (a != a), a, b); }
 
+/* A product that is rounded, as NumPy's is. Were it fused with a sum that follows, a user's
+ * r * r - x * x could be negative at x = r. The solver's own products are left to be fused. */
+#ifdef __CUDA_ARCH__
+INLINE double multiply(double a, double b) { return __dmul_rn(a, b); }
+INLINE vec v_multiply(vec a, vec b) { return SINGLE ? __fmul_rn(a, b) : __dmul_rn(a, b); }
+#else
+#if defined(__GNUC__) && defined(__x86_64__)
+#define ROUNDED(type, value) type x = value; __asm__("" : "+v"(x)); return x
+#elif defined(__GNUC__) && defined(__aarch64__)
+#define ROUNDED(type, value) type x = value; __asm__("" : "+w"(x)); return x
+#else
+#define ROUNDED(type, value) volatile type x = value; return x
+#endif
+INLINE double multiply(double a, double b) { ROUNDED(double, a * b); }
+INLINE vec v_multiply(vec a, vec b) { ROUNDED(vec, a * b); }
+#endif
+
+/* A link of the chain rule; see `slopes` in tape.py. */
+INLINE double chain(double a, double b) { return fabs(a * b) < INFINITE ? a * b : 0; }
+INLINE vec v_chain(vec a, vec b) { return pick(is_finite(a * b), a * b, splat(0)); }
+
 /* Give the cause to those who meet the condition, and have not failed before. */
 INLINE vec flag(vec status, mask condition, int cause) {
     return pick(condition & (status == 0), splat(cause), status);
@@ -156,7 +177,7 @@ FUNCTION double interp(const double *table, int count, int slope, double x) {
         else high = middle;
     }
     double rise = (values[high] - values[low]) / (table[high] - table[low]);
-    return slope ? rise : values[low] + rise * (x - table[low]);
+    return slope ? rise : values[low] + multiply(rise, x - table[low]);
 }
 
 FUNCTION vec v_interp(const double *table, int count, int slope, vec x) {

@@ -9,7 +9,7 @@ typedef struct {
 
 /* No relative test is met on the way to 0, so 0 itself is tried. */
 FUNCTION void try_zero_roots(Tile *m, const Equation *e, Iterate *p, const vec *guess) {
-    vec zeroed[N], there[N];
+    VECTOR(zeroed); VECTOR(there);
     mask solved = NO_LANES;
     EACH(i, N) {
         const mask vanishing = v_fabs(p->z[i]) <= 4 * newton_tolerance(m) * v_fabs(guess[i]);
@@ -27,9 +27,12 @@ FUNCTION void try_zero_roots(Tile *m, const Equation *e, Iterate *p, const vec *
 
 /* The squared norm of a residual without its rounding error, in units against overflow. */
 FUNCTION vec excess_of(const vec *residual, const Linearization *at, vec unit) {
-    vec excess[N];
-    EACH(i, N) excess[i] = larger(v_fabs(residual[i]) - rounding(at->terms[i]), splat(0)) / unit;
-    return dot(excess, excess);
+    vec sum = splat(0);
+    EACH(i, N) {
+        const vec excess = larger(v_fabs(residual[i]) - rounding(at->terms[i]), splat(0)) / unit;
+        sum += excess * excess;
+    }
+    return sum;
 }
 
 FUNCTION void try_update(Tile *m, const Equation *e, const Linearization *at, const Iterate *p,
@@ -72,7 +75,7 @@ FUNCTION mask has_converged(Tile *m, const Equation *e, const Linearization *at,
     const mask negligible = largest(s->update) <= tolerance * at->size + typical;
     const mask settled = s->slight | (last & (s->next_size <= 1)) | (stalled & negligible);
     mask lost = earlier ? stalled : NO_LANES;
-    vec slack[N];
+    VECTOR(slack);
     EACH(i, N) {
         /* At a double root the residual never changes sign. It falls slowly, to nearly nothing. */
         const mask twofold = s->slight & (10 * v_fabs(s->next.residual[i]) >= v_fabs(p->residual[i]));
@@ -93,32 +96,33 @@ FUNCTION vec newton(Tile *m, const Equation *e, const vec *guess, vec *z, mask w
     const long long usual = hurried ? NEWTON_HURRIED_ITERATIONS : NEWTON_MAX_ITERATIONS;
     const long long limit = m->job->newton_iterations ? m->job->newton_iterations : usual;
     const real growth = NEWTON_DAMPING_FACTOR;
-    vec peak[N], damping = splat(1);
-    Linearization at;
-    Iterate p;
-    Trial s;
-    copy(p.z, guess);
-    residual_of(m, e, p.z, p.residual);
-    EACH(i, N) peak[i] = v_fabs(p.residual[i]);
-    mask active = wanted & is_finite(largest(p.residual)), by_updates = hurried ? active : NO_LANES;
+    VECTOR(peak);
+    vec damping = splat(1);
+    LOCAL(Linearization, at, 1);
+    LOCAL(Iterate, p, 1);
+    LOCAL(Trial, s, 1);
+    copy(p->z, guess);
+    residual_of(m, e, p->z, p->residual);
+    EACH(i, N) peak[i] = v_fabs(p->residual[i]);
+    mask active = wanted & is_finite(largest(p->residual)), by_updates = hurried ? active : NO_LANES;
     vec status = flag(splat(0), wanted & NOT(active), NOT_FINITE);
     for (long long count = 0; any_lane(active) && !STOPPED; count++) {
         const mask last = count == limit - 1 ? ALL_LANES : NO_LANES;
-        linearize(m, e, p.z, 1, m->first, &at);
-        try_update(m, e, &at, &p, guess, damping, by_updates, &s);
-        const mask exact = largest(p.residual) == 0, now_exact = largest(s.next.residual) == 0;
-        mask converged = has_converged(m, e, &at, &p, &s, peak, earlier, largest(guess), last);
-        converged = exact | (NOT(at.singular) & (converged | now_exact));
-        const mask moved = active & NOT(exact) & (converged | s.better);
-        EACH(i, N) s.next.z[i] -= pick(converged & NOT(now_exact), s.next.update[i], splat(0));
-        copy_where(moved, p.z, s.next.z);
-        copy_where(moved, p.residual, s.next.residual);
-        EACH(i, N) peak[i] = larger(peak[i], v_fabs(p.residual[i]));
+        linearize(m, e, p->z, 1, m->first, at);
+        try_update(m, e, at, p, guess, damping, by_updates, s);
+        const mask exact = largest(p->residual) == 0, now_exact = largest(s->next.residual) == 0;
+        mask converged = has_converged(m, e, at, p, s, peak, earlier, largest(guess), last);
+        converged = exact | (NOT(at->singular) & (converged | now_exact));
+        const mask moved = active & NOT(exact) & (converged | s->better);
+        EACH(i, N) s->next.z[i] -= pick(converged & NOT(now_exact), s->next.update[i], splat(0));
+        copy_where(moved, p->z, s->next.z);
+        copy_where(moved, p->residual, s->next.residual);
+        EACH(i, N) peak[i] = larger(peak[i], v_fabs(p->residual[i]));
 
         active &= NOT(converged);
         const mask spent = last | (damping < (real)NEWTON_LEAST_DAMPING);
-        const mask given_up = active & (spent | NOT(is_finite(largest(s.update))));
-        status = flag(flag(status, given_up & at.singular, SINGULAR), given_up, NEWTON_FAILED);
+        const mask given_up = active & (spent | NOT(is_finite(largest(s->update))));
+        status = flag(flag(status, given_up & at->singular, SINGULAR), given_up, NEWTON_FAILED);
         active &= NOT(given_up);
         mask crawling = NOT(by_updates);
         if (count < NEWTON_CRAWLING_ITERATIONS) crawling &= damping < (real)NEWTON_CRAWLING_DAMPING;
@@ -126,6 +130,6 @@ FUNCTION vec newton(Tile *m, const Equation *e, const vec *guess, vec *z, mask w
         damping = pick(crawling, splat(1), damping);
         by_updates |= crawling;
     }
-    copy_where(wanted, z, p.z);
+    copy_where(wanted, z, p->z);
     return status;
 }

@@ -81,22 +81,23 @@ FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, lo
     const double times[] = {inside(w, t), inside(w, t + INNER_NODE * size), inside(w, t + size)};
     const int early = number < STABILITY_FEWEST_STEPS;
     const int due = WATCHED && (early || number == s->total - 1 || number % STABILITY_STRIDE == 0);
-    vec start[N];
-    Response response;
+    VECTOR(start);
+    LOCAL(Response, response, 1);
     if (size != s->size) m->status = flag(m->status, prepare_steps(m, splat(size)), SINGULAR);
     if (EXPLICIT_EULER && !number) look_ahead(m, times[0], splat(size), a, &s->before);
     s->size = size;
     if (due) copy(start, a);
-    advance(m, times, splat(size), a, &s->before, due ? &response : 0);
+    advance(m, times, splat(size), a, &s->before, due ? response : 0);
     if (due) {
         const int steps = early ? 1 : STABILITY_STRIDE;
-        watch(s, &response, start, t, steps, m->job->substeps - number % m->job->substeps <= steps);
+        watch(s, response, start, t, steps, m->job->substeps - number % m->job->substeps <= steps);
     }
 }
 
 /* The logarithm of the spectral radius of m->first, from its powers. */
 FUNCTION vec log_radius(Tile *m) {
-    vec *power = m->first, *next = m->second, total = splat(0), line[N], result[N];
+    VECTOR(line); VECTOR(result);
+    vec *power = m->first, *next = m->second, total = splat(0);
     real weight = 1;
     EACH(squaring, STABILITY_SQUARINGS) {
         vec size = splat(0), *spare = power;
@@ -119,7 +120,8 @@ FUNCTION vec log_radius(Tile *m) {
 FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     const double never[] = {0, 0, 0};
     double t[LANES];
-    vec h = splat(0), column[N];
+    VECTOR(column);
+    vec h = splat(0);
     EACH_LANE {
         const Sighting *own = s->of[l].seen + sighting;
         t[l] = own->time + own->step / 2, LANE(h) = (real)own->step;
@@ -140,7 +142,7 @@ FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     const vec computed = log_radius(m);
     /* The true flow is taken as some steps of the trapezoidal rule, which is stable where it is. */
     shifted_jacobian(m, m->first, splat(0.5), h / splat(4 * STABILITY_FLOW_STEPS), 1);
-    invert(m->first);
+    invert(m, m->first);
     EACH(i, N) AT(m->first, i, i) -= 1;
     *growth = splat(STABILITY_FLOW_STEPS) * log_radius(m);
     return computed - pick(*growth > 0, *growth, splat(0));

@@ -4,7 +4,7 @@
 FUNCTION void search(Tile *m, vec *z) {
     const real factor = STEADY_STEP_FACTOR;
     const vec size = largest(z) + (real)m->job->typical_size;
-    vec found[N];
+    VECTOR(found);
     rhs(m, z, found);
     /* The first step would change the state by its own size, at the present speed. */
     vec inertia = largest(found) / pick(size > 0, size, splat(1));

@@ -26,7 +26,7 @@ FUNCTION Window piece_window(const Job *job, const Stops *s, int piece) {
 }
 
 FUNCTION void read_signals(Tile *m, Stops *s, const double *t, vec *values) {
-    vec rate[N];
+    VECTOR(rate);
     set_times(m, t);
     if (MODULATED) rhs(m, s->state, rate);
     EACH(n, SIGNALS) values[n] = IS_READ(n) ? dot(s->weights, n ? rate : m->source) : splat(0);

@@ -53,7 +53,7 @@ FUNCTION void rhs(Tile *m, const vec *z, vec *rate) {
 
 FUNCTION void lifted(Tile *m, vec *y) { product(y, 0, LIFT, SAMPLES, N, S); }
 
-/* An infinite slope, as of a root at 0, would make Newton stand still. Without it, it moves on. */
+/* A slope that has overflowed would make Newton stand still. Without it, it moves on. */
 FUNCTION void take_slopes(Tile *m, const vec *z) {
     gather(m, z);
     evaluate_slopes(m);
@@ -62,7 +62,7 @@ FUNCTION void take_slopes(Tile *m, const vec *z) {
 
 /* inertia I - step J. J is the linear part, and if asked the tangent with the last slopes. */
 FUNCTION void shifted_jacobian(Tile *m, vec *matrix, vec inertia, vec step, int nonlinear) {
-    vec column[N];
+    VECTOR(column);
     EACH(j, N) {
         if (S && nonlinear) {
             EACH(i, X) m->x[i] = splat(NUMBERS(GATHER_AT)[j * X + i]);
@@ -84,7 +84,7 @@ INLINE vec magnitude(const Tile *m, int i, int j) {
 
 /* Prepare a tile, and give its unknowns at the start. */
 FUNCTION void enter(Tile *m, const Job *job, long long member, vec *z) {
-    vec a[K + 1];
+    LOCAL(vec, a, K + 1);
     m->job = job, m->member = member, m->frozen = 0;
     m->status = m->steps = m->spoiled = splat(0);
     EACH(i, K + 1) a[i] = splat(1);
@@ -99,23 +99,33 @@ FUNCTION void enter(Tile *m, const Job *job, long long member, vec *z) {
     product(z, 0, NUMBERS(ENTER_AT), a, N, K + 1);
 }
 
+/* Some rows of the readout; there can be too many to hold. The result is NaN unless they are finite. */
+INLINE vec record_rows(Tile *m, mask due, const int *index, int first, int rows) {
+    const Job *job = m->job;
+    vec y[PANEL], check = splat(0);
+    panel(y, 0, NUMBERS(READOUT_AT) + first, m->readout, K + O, READOUT_COUNT * N + OFFSETS_COUNT, 0, rows);
+    EACH(i, rows) check += 0 * y[i];
+    const int states = K - first < 0 ? 0 : K - first < rows ? K - first : rows;
+    EACH_LANE if (LANE(due) && m->member + l < job->members) {
+        const long long row = (m->member + l) * job->time_count + index[l];
+        if (job->states) EACH(i, states) job->states[row * K + first + i] = LANE(y[i]);
+        if (job->outputs) for (int i = states; i < rows; i++) job->outputs[row * O + first + i - K] = LANE(y[i]);
+    }
+    return check;
+}
+
 /* Write the states and outputs of the lanes that are due, each at the time with its `index`. */
 FUNCTION void record(Tile *m, const vec *z, mask due, const int *index) {
     const Job *job = m->job;
-    vec operand[READOUT_COUNT * N + OFFSETS_COUNT + 1], y[K + O], check = splat(0);
+    vec *const operand = m->readout, check = splat(0);
     double t[LANES];
     EACH_LANE t[l] = job->times[LANE(due) ? index[l] : 0];
     if (TIMED_READOUT) at_times(m, t);
     EACH(q, READOUT_COUNT) EACH(i, N) operand[q * N + i] = m->value[READOUT_FACTORS + q] * z[i];
     EACH(i, OFFSETS_COUNT) operand[READOUT_COUNT * N + i] = m->value[OFFSETS_FACTORS + i];
-    product(y, 0, NUMBERS(READOUT_AT), operand, K + O, READOUT_COUNT * N + OFFSETS_COUNT);
-    EACH(i, K + O) check += 0 * y[i];
+    EACH(p, (K + O) / PANEL) check += record_rows(m, due, index, p * PANEL, PANEL);
+    if ((K + O) % PANEL) check += record_rows(m, due, index, (K + O) / PANEL * PANEL, (K + O) % PANEL);
     m->spoiled += pick(due, check, splat(0));
-    EACH_LANE if (LANE(due) && m->member + l < job->members) {
-        const long long row = (m->member + l) * job->time_count + index[l];
-        if (job->states) EACH(i, K) job->states[row * K + i] = LANE(y[i]);
-        if (job->outputs) EACH(i, O) job->outputs[row * O + i] = LANE(y[K + i]);
-    }
 }
 
 FUNCTION void record_all(Tile *m, const vec *z, int index) {

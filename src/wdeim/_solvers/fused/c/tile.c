@@ -39,14 +39,30 @@ typedef struct {
     vec value[VALUES + 1]; /* what depends on parameters and time only, such as the thetas */
     vec source[N], origin[X + 1];
     vec x[X + 1], operand[Q * N + S + 1], slope[SLOPES + 1];
+    vec readout[READOUT_COUNT * N + OFFSETS_COUNT + 1];
     vec status, steps;
     vec spoiled; /* NaN once a result was not finite */
     double mu[D + 1][LANES], failed_at[LANES];
     const Job *job;
     vec *inverse, *first, *second; /* N by N; the first is kept from step to step */
+    vec *scratch;                  /* see LOCAL */
     long long member;              /* in lane 0 */
     int frozen;                    /* whether f is replaced by its tangent, at a fixed time */
 } Tile;
+
+/* An array of a function that has a tile m. Small ones are on the stack, from where the compiler can
+ * move them to registers. A thread's stack may be small, so in a larger model each has a slot of
+ * its own in the workspace; no function is recursive. An export and CUDA have no such workspace. */
+#if (N <= 32 && K <= 32) || defined(EXPORTED) || defined(__CUDACC__)
+#define SLOT 0
+#define LOCAL(type, name, count) type name[count]
+#else
+#define SLOT (16 * (N > K ? N : K) + 7)
+#define LOCAL(type, name, count) \
+    _Static_assert(sizeof(type[count]) <= SLOT * sizeof(vec), "the slot is too small"); \
+    type *const restrict name = (type *)(m->scratch + __COUNTER__ * SLOT)
+#endif
+#define VECTOR(name) LOCAL(vec, name, N)
 
 #define MATRICES 3
 #define STOPPED (m->job->stop && *m->job->stop)

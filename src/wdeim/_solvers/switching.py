@@ -19,9 +19,9 @@ TABLEAUX = {"dopri5": (DOPRI5,), "esdirk5": (ESDIRK5,), "auto": (DOPRI5, ESDIRK5
 _STIFF_STEP = 1.7
 _EVIDENCE = 3
 # An implicit step of k unknowns costs as much as first + second·k explicit ones.
-_COST, _COST_PER_UNKNOWN = 3.0, 0.1
-# An implicit step is expected to change the state by up to this many times rtol^(1/5).
-_REACH = 1.0
+_COST, _COST_PER_UNKNOWN = 4.0, 0.06
+# At the limit of stability, a mode that is not active changes h·f by up to this many tolerances.
+_RINGING = 10
 # The explicit steps that remain have to be worth this many implicit ones.
 _STEPS_AHEAD = 20
 # A member that has used up one in this many of its steps is asked whether it can still finish.
@@ -55,10 +55,14 @@ class Stiffness(NamedTuple):
         effect = (step.slopes[-1, ...] - step.slopes[-2, ...]) * (h / unit)
         size = xp.maximum(size, DECAY_FOLLOWED * peak)
         allowed = course.rtol * size + (0.0 if course.atol is None else xp.max(course.atol))
-        reach = _REACH * allowed**0.2 * size**0.8
+        # A method of order 5 covers the share (allowed / amplitude)^(1/5) of a motion in one step.
+        # The curvature tells the amplitude, where an offset makes it smaller than the state.
+        change = largest_entries(step.result - step.a)
+        bend = h * largest_entries(step.slopes[-1, ...] - step.slopes[0, ...]) - _RINGING * allowed
+        amplitude = xp.where(bend > 0, xp.minimum(change * (change / bend), size), size)
         return cls(
             squared_lengths(effect) > _STIFF_STEP**2 * squared_lengths(cause),
-            _cost(before) * largest_entries(step.result - step.a) <= reach,
+            _cost(before) * change <= allowed**0.2 * amplitude**0.8,
         )
 
     def noted(self, course: Course, s: Members, running: Array) -> Members:

@@ -70,15 +70,20 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
     EACH(i, N) {
         const vec moved = (c->result[i] - before[i]) * unit, felt = (last[i] - last[i - N]) * (h * unit);
         cause += moved * moved, effect += felt * felt;
-        before[i] = c->result[i] - c->a[i];
     }
     const mask limited = running & (effect > (real)(SWITCHING_STIFF_STEP * SWITCHING_STIFF_STEP) * cause);
     mask for_it = limited;
     if (any_lane(limited)) {
         size = larger(size, (real)CONTROL_DECAY_FOLLOWED * c->peak);
         const vec allowed = (real)m->job->rtol * size + largest_atol(m->job);
-        const vec reach = (real)SWITCHING_REACH * v_pow(allowed, splat(0.2)) * v_pow(size, splat(0.8));
-        for_it &= (real)IMPLICIT_COST * largest(before) <= reach;
+        /* A method of order 5 covers the share (allowed / amplitude)^(1/5) of a motion in one step.
+         * The curvature tells the amplitude, where an offset makes it smaller than the state. */
+        EACH(i, N) before[i] = c->result[i] - c->a[i];
+        const vec change = largest(before);
+        EACH(i, N) before[i] = last[i] - c->slopes[i];
+        const vec bend = h * largest(before) - (real)SWITCHING_RINGING * allowed;
+        const vec amplitude = pick(bend > 0, smaller(change * (change / bend), size), size);
+        for_it &= (real)IMPLICIT_COST * change <= v_pow(allowed, splat(0.2)) * v_pow(amplitude, splat(0.8));
     }
     /* A tight tolerance can also keep the steps of a stiff model well inside the stable range. */
     EACH_LANE LANE(ahead) = (real)((c->span - c->t[l]) / c->h[l]);

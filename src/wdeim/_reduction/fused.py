@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import operator
 import os
 from pathlib import Path
 
 import numpy as np
 
 from .._backend.arrays import (
-    copied,
     eps,
     is_complex,
     is_traced,
@@ -19,13 +16,14 @@ from .._backend.arrays import (
     like,
     location,
     namespace,
+    place,
     precision,
     to_host,
 )
 from .._backend.libraries import library_of
 from .._backend.members import take_along
 from .._backend.records import arrays_in
-from .._backend.types import Array
+from .._backend.types import Array, MaybeArray
 from .._models.parameters import Params, member_vector
 from .._solvers import batch
 from .._solvers.adaptive import Tolerances
@@ -57,7 +55,7 @@ class Kernels:
 
     def __init__(self) -> None:
         self._built: dict[object, Kernel] = {}
-        self._arrays: list[Array] = []
+        self._numbers: MaybeArray = None
 
     def __reduce__(self) -> tuple[type[Kernels], tuple[()]]:
         """A copy, or a pickle for another process, finds them again in the cache."""
@@ -66,11 +64,10 @@ class Kernels:
     @np.errstate(all="ignore")
     def run(self, plan: Plan, shared: Shared, columns: Columns) -> Results:
         model, (a0, mu, _) = shared.model, columns
-        arrays = arrays_in(model)
-        if not (self._built and _are_equal(arrays, self._arrays)):
+        if not self._built:
             require_covered(model)
-            self._built, self._arrays = {}, list(map(copied, arrays))
         _require_plain(plan, shared, columns)
+        self._forget_if_edited(model)
         assert isinstance(plan.bind, Binder)
         try:
             trace = Trace(model, None if mu is None else mu.shape[0], plan.bind.names)
@@ -91,11 +88,15 @@ class Kernels:
         self._built = dict([*self._built.items(), (key, kernel)][-_KEPT_KERNELS:])
         return results
 
-
-def _are_equal(first: list[Array], second: list[Array]) -> bool:
-    """With one wait for a device. JAX's arrays cannot change, and are their own copies."""
-    same = [namespace(x).all(x == y) for x, y in zip(first, second, strict=True) if x is not y]
-    return not same or known(functools.reduce(operator.and_, same))
+    def _forget_if_edited(self, model: ReducedSystem) -> None:
+        """As one array, so that a GPU needs few launches and one wait."""
+        if not library_of(model.linear).compiles:
+            xp = namespace(model.linear)
+            arrays = arrays_in(model._replace(closure_weights=None))
+            numbers = xp.concat([place(x, model.linear) for x in arrays], axis=None)
+            if self._built and not known(xp.all(numbers == self._numbers)):
+                self._built = {}
+            self._numbers = numbers
 
 
 def _require_plain(plan: Plan, shared: Shared, columns: Columns) -> None:

@@ -20,8 +20,10 @@ _STIFF_STEP = 1.7
 _EVIDENCE = 3
 # An implicit step of k unknowns costs as much as first + second·k explicit ones.
 _COST, _COST_PER_UNKNOWN = 4.0, 0.06
+# An implicit step covers about this many times (tolerance / amplitude)^(1/5) of a motion.
+_REACH = 3.0
 # At the limit of stability, a mode that is not active changes h·f by up to this many tolerances.
-_RINGING = 10
+_RINGING = 40
 # The explicit steps that remain have to be worth this many implicit ones.
 _STEPS_AHEAD = 20
 # A member that has used up one in this many of its steps is asked whether it can still finish.
@@ -55,14 +57,13 @@ class Stiffness(NamedTuple):
         effect = (step.slopes[-1, ...] - step.slopes[-2, ...]) * (h / unit)
         size = xp.maximum(size, DECAY_FOLLOWED * peak)
         allowed = course.rtol * size + (0.0 if course.atol is None else xp.max(course.atol))
-        # A method of order 5 covers the share (allowed / amplitude)^(1/5) of a motion in one step.
         # The curvature tells the amplitude, where an offset makes it smaller than the state.
         change = largest_entries(step.result - step.a)
         bend = h * largest_entries(step.slopes[-1, ...] - step.slopes[0, ...]) - _RINGING * allowed
         amplitude = xp.where(bend > 0, xp.minimum(change * (change / bend), size), size)
         return cls(
             squared_lengths(effect) > _STIFF_STEP**2 * squared_lengths(cause),
-            _cost(before) * change <= allowed**0.2 * amplitude**0.8,
+            _cost(before) * change <= _REACH * allowed**0.2 * amplitude**0.8,
         )
 
     def noted(self, course: Course, s: Members, running: Array) -> Members:

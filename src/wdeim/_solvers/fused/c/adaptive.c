@@ -76,14 +76,14 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
     if (any_lane(limited)) {
         size = larger(size, (real)CONTROL_DECAY_FOLLOWED * c->peak);
         const vec allowed = (real)m->job->rtol * size + largest_atol(m->job);
-        /* A method of order 5 covers the share (allowed / amplitude)^(1/5) of a motion in one step.
-         * The curvature tells the amplitude, where an offset makes it smaller than the state. */
+        /* The curvature tells the amplitude, where an offset makes it smaller than the state. */
         EACH(i, N) before[i] = c->result[i] - c->a[i];
         const vec change = largest(before);
         EACH(i, N) before[i] = last[i] - c->slopes[i];
         const vec bend = h * largest(before) - (real)SWITCHING_RINGING * allowed;
         const vec amplitude = pick(bend > 0, smaller(change * (change / bend), size), size);
-        for_it &= (real)IMPLICIT_COST * change <= v_pow(allowed, splat(0.2)) * v_pow(amplitude, splat(0.8));
+        const vec reach = v_pow(allowed, splat(0.2)) * v_pow(amplitude, splat(0.8));
+        for_it &= (real)IMPLICIT_COST * change <= (real)SWITCHING_REACH * reach;
     }
     /* A tight tolerance can also keep the steps of a stiff model well inside the stable range. */
     EACH_LANE LANE(ahead) = (real)((c->span - c->t[l]) / c->h[l]);

@@ -3,6 +3,8 @@
 import _thread
 import copy
 import signal
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -30,7 +32,7 @@ import wdeim
 from wdeim import Status
 
 
-@pytest.mark.parametrize("method", [*list(OPTIONS)[:5], *slow(*list(OPTIONS)[5:])])
+@pytest.mark.parametrize("method", OPTIONS)
 @settings(max_examples=3)
 @given(
     seed=st.integers(0, 99),
@@ -211,3 +213,57 @@ def test_a_compiled_surrogate_saves_as_the_plain_one(tmp_path):
         wdeim.save(tmp_path / name, each)
     with np.load(tmp_path / "fast") as first, np.load(tmp_path / "plain") as second:
         np.testing.assert_equal(dict(first), dict(second))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: np.sqrt(np.maximum(x - 2, 0)),
+        lambda x: 1 / (1 + np.exp(-1e3 * (x - 2))),
+        lambda x: np.hypot(0 * x, np.maximum(x - 2, 0)) + np.cbrt(np.maximum(x - 2, 0)),
+    ],
+    ids=["root", "sigmoid", "norm"],
+)
+def test_a_part_without_a_finite_slope_leaves_the_rest_of_the_term(loss):
+    fast = scalar_model(lambda x, mu: mu[0] * (1 - x) - loss(x)).compile()
+    run = fast.solve([0.0], [0, 1], [1e6], rtol=1e-6)
+    assert run.states[0, 1] == pytest.approx(1, rel=1e-6) and run.steps < 100
+
+
+@pytest.mark.parametrize("place", ["term", "input"])
+def test_a_users_products_are_rounded_as_in_numpy(place, monkeypatch):
+    """With a fused multiply-add, R² − h² is negative at h = R for half of all R."""
+    monkeypatch.delenv("WDEIM_CFLAGS")
+    rom = scalar_model(lambda h, mu: np.sqrt(mu[0] ** 2 - h**2))
+    rom = rom if place == "term" else driven(lambda t, mu: np.sqrt(mu[0] ** 2 - mu[1] ** 2), rate=0)
+    radii = np.linspace(0.1, 1, 40)
+    run = rom.compile().solve(radii[None], [0, 1], np.column_stack([radii, radii]))
+    assert np.array_equal(run.states[:, 0, 1], radii)
+
+
+def test_arrays_that_are_edited_in_place():
+    rom = driven(None)
+    fast = rom.compile()
+    for rom.linear[0, 0] in (-1.0, -3.0):
+        final = fast.solve([1.0], [0, 1], substeps=200).states[0, 1]
+        assert final == pytest.approx(np.exp(rom.linear[0, 0]))
+
+
+SMALL_STACK = """
+import sys, threading, numpy as np, scipy.sparse, wdeim
+rates = np.linspace(1, 2, 300)
+outputs = scipy.sparse.random_array((50_000, 300), density=0.01, rng=0)
+cubic = wdeim.Pointwise(lambda x, mu: -(x**3))
+model = wdeim.Model(linear=-np.diag(rates), nonlinear=cubic, output=outputs)
+fast = wdeim.reduce(model, wdeim.Basis(np.eye(300))).compile()
+threading.stack_size(2**17)
+options = {"rtol": 1e-6} if sys.argv[1] == "auto" else {"substeps": 20}
+run = fast.solve(np.ones((300, 17)), [0, 0.1], method=sys.argv[1], **options)
+exact = np.sqrt(rates / ((rates + 1) * np.exp(0.2 * rates) - 1))
+print(abs(run.outputs[:, :, 1] - outputs @ exact).max())
+"""
+
+
+@pytest.mark.parametrize("method", ["auto", *slow("rk4", "sdirk2", marks=pytest.mark.matrix)])
+def test_many_unknowns_and_outputs_fit_a_small_stack(method):
+    assert float(subprocess.check_output([sys.executable, "-c", SMALL_STACK, method])) < 1e-4

@@ -296,3 +296,8 @@ def test_a_closure_without_a_derivative_needs_none_under_error_control():
 
     run = closed(closure).solve([1.0], [0, 1], rtol=1e-6)
     assert run.states[0, 1] == pytest.approx((1 + 2e5) ** -0.5, rel=1e-5)
+
+
+def test_a_root_that_is_not_active_leaves_newton_the_rest_of_the_slope():
+    rom = scalar_model(lambda x, mu: mu[0] * (1 - x) - jnp.sqrt(jnp.maximum(x - 2, 0)), jnp.asarray)
+    assert rom.solve_steady([1e6]).states[0] == pytest.approx(1, rel=1e-12)

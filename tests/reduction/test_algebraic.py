@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 from engineering import (
@@ -178,3 +179,39 @@ def test_a_tolerance_below_the_accuracy_of_the_start_is_met_from_rest():
     rom = wdeim.reduce(CHANNEL.model(single), states)
     run = rom.solve(single(np.zeros(states.rank)), TIMES, single(UNSEEN), rtol=1e-5)
     assert relative_error(states.expand(run.states), channel_paths(False)) < 5e-3
+
+
+LOGARITHMIC = np.r_[0, np.geomspace(1e-3, 1e7, 31)]
+
+
+@pytest.mark.parametrize("times", [LOGARITHMIC, np.array([0, 1, 1e7])])
+@pytest.mark.parametrize(("start", "load"), [([1, 0.5], 0), ([1, 0], 0), ([0, 0], 1)])
+def test_a_run_that_is_far_longer_than_the_time_scale(times, start, load):
+    """x′ = load − 2y with y = x / 2: from a consistent start, from a guess, and from rest."""
+    model = wdeim.Model(mass=[1.0, 0], linear=[[0, -2], [0.5, -1]], source=[load, 0])
+    run = wdeim.reduce(model, wdeim.Basis(np.eye(2))).solve(start, times, rtol=1e-8)
+    exact = load + (start[0] - load) * np.exp(-times)
+    assert_close(run.states, exact * np.array([[1], [0.5]]), 1e-7)
+
+
+def test_fixed_steps_on_a_logarithmic_axis_keep_the_start():
+    model = wdeim.Model(mass=[1.0, 0], linear=[[0, -2], [0.5, -1]])
+    run = wdeim.reduce(model, wdeim.Basis(np.eye(2))).solve([1, 0.5], LOGARITHMIC, substeps=100)
+    assert_close(run.states, np.exp(-LOGARITHMIC) * np.array([[1], [0.5]]), 1e-5)
+
+
+def test_kinetics_with_a_conservation_law_over_ten_decades():
+    term = wdeim.Stencil(robertson, np.tile([0, 1, 2], (3, 1)), coefficients=[[0, 1, 2]])
+    rom = wdeim.reduce(wdeim.Model(mass=[1.0, 1, 0], nonlinear=term), wdeim.Basis(np.eye(3)))
+    exact = scipy.integrate.solve_ivp(
+        lambda t, y: robertson([*y, 1 - sum(y)], None, np.arange(2)),
+        (0, 1e7),
+        [1.0, 0],
+        "Radau",
+        LOGARITHMIC,
+        rtol=1e-10,
+        atol=1e-16,
+    ).y
+    run = rom.solve([1.0, 0, 0], LOGARITHMIC, rtol=1e-7, atol=1e-12)
+    assert abs(run.states[0] / exact[0] - 1).max() < 1e-5
+    assert_close(run.states[2], 1 - exact.sum(axis=0), 1e-6)

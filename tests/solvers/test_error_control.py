@@ -284,3 +284,78 @@ def test_a_single_time():
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
         wdeim.reduce(wdeim.Model(), wdeim.Basis(np.eye(1))).solve([1.0], [0, 1], **options)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_kinetics_whose_radical_is_below_the_tolerance(rtol, compiled):
+    """Explicit steps drive the radical negative, from where the true solution blows up."""
+
+    def species(y, mu, number):
+        return np.select([number == 0, number == 1], robertson(y, mu)[:2], robertson(y, mu)[2])
+
+    term = wdeim.Stencil(species, np.tile([0, 1, 2], (3, 1)), coefficients=[[0, 1, 2]])
+    rom = wdeim.reduce(wdeim.Model(nonlinear=term), wdeim.Basis(np.eye(3)))
+    times = np.array([0, 1e-3, 1, 1e5])
+    run = (rom.compile() if compiled else rom).solve([1.0, 0, 0], times, rtol=rtol)
+    assert_close(run.states, reference(rom, [1.0, 0, 0], times), 5 * rtol)
+    if rtol == 1e-4 and not compiled:
+        with pytest.warns(RuntimeWarning, match="tighten rtol"):
+            rom.solve([1.0, 0, 0], [0, 1e5], rtol=rtol, method="dopri5")
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_auto_keeps_convection_explicit_where_implicit_steps_would_hardly_be_longer(compiled):
+    """A front circles in 120 cells of an upwind scheme, so stability limits many steps."""
+    cells = np.arange(120)
+    upwind = wdeim.Stencil(
+        lambda u, mu: 60 * (u[0] ** 2 - u[1] ** 2), np.column_stack([cells - 1, cells]) % 120
+    )
+    rom = wdeim.reduce(wdeim.Model(nonlinear=upwind), wdeim.Basis(np.eye(120)))
+    auto, explicit, implicit = (
+        (rom.compile() if compiled else rom).solve(
+            1 + 3.0 * (cells < 40), [0, 2], rtol=1e-2, method=method
+        )
+        for method in (None, "dopri5", "esdirk5")
+    )
+    assert explicit.steps < 3 * implicit.steps
+    assert np.array_equal(auto.states, explicit.states)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-9}, {"substeps": 20}])
+@pytest.mark.parametrize(
+    "times", [1e6 + np.arange(5.0), 1e3 + np.arange(5.0), 1e6 + np.arange(5) ** 2 / 4]
+)
+def test_single_precision_times_that_are_exact(times, options):
+    rom = driven(lambda t, mu: np.cos(t - times[0]))
+    single, double = (rom.solve([1.0], times.astype(x), **options) for x in ("f4", "f8"))
+    assert np.array_equal(single.states, double.states)
+
+
+def test_single_precision_times_that_are_rounded_still_find_a_jump():
+    rom, times = driven(lambda t, mu: 1.0 * (t > 0.3), rate=0.0), np.float32([0, 0.3, 1])
+    assert_close(rom.solve([0.0], times).states[0], np.array([0, 0, 0.7]), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [{"rtol": 1e-8}, {"rtol": 1e-8, "method": "esdirk5"}, {"method": "sdirk2"}, {}]
+)
+def test_an_input_that_turns_complex(options):
+    rom = driven(lambda t, mu: np.real_if_close(np.where(t > 1, 2j, 0.0)), rate=0.0)
+    assert_close(rom.solve([1.0], [0, 1, 2], **options).states[0], np.array([1, 1, 1 + 2j]), 1e-12)
+
+
+def test_a_function_that_is_complex_for_a_later_member():
+    rom = scalar_model(lambda x, mu: -np.emath.sqrt(mu[0]) * x)
+    run = rom.solve([1.0], [0, 1], [[4.0], [-4.0]], rtol=1e-9)
+    assert_close(run.states[:, 0, 1], np.exp([-2, -2j]), 1e-8)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_many_jumps_in_any_order_and_with_repeats(rng, compiled):
+    edges = np.sort(rng.uniform(0, 1, (2, 40)), axis=1)
+    rom = driven(lambda t, mu: sum((-1) ** i * (t > mu[i]) for i in range(40)), rate=0.0)
+    jumps = rng.permuted(np.hstack([edges, edges[:, :5], [[-1, 0, 1, 7]] * 2]), axis=1)
+    run = (rom.compile() if compiled else rom).solve([0.0], [0, 1], edges, rtol=1e-6, jumps=jumps)
+    assert_close(run.states[:, 0, 1], (edges[:, 1::2] - edges[:, ::2]).sum(axis=1), 1e-12)
+    assert run.steps.max() < 100

@@ -137,3 +137,14 @@ def test_a_jump_at_an_output_time_is_read_on_its_proper_side(on, method):
         )
         for states in on.host(run.states):
             assert_close(states[0], np.maximum(times - 0.3, 0), 50 * on.eps)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an_instability_that_saturates(compiled):
+    """At x = 0, RK4 amplifies by 7 % a step. It settles at a state that is no solution."""
+    rom = scalar_model(lambda x, mu: -mu[0] * x / (1 + x * x))
+    with pytest.warns(RuntimeWarning, match="1 × UNSTABLE_STEP"):
+        run = (rom.compile() if compiled else rom).solve(
+            [1e-4], np.linspace(0, 400, 41), [[2.83], [2.75]], substeps=10
+        )
+    assert run.status.tolist() == [Status.UNSTABLE_STEP, 0]

@@ -112,6 +112,10 @@ if __name__ == "__main__":
     rom, a0 = generated(0, 5, KINDS)
     for method in FAMILIES:
         assert_kernel_agrees(rom, method, a0, members(11), 1e-6)
+    # A larger model keeps its vectors in the workspace.
+    rom, a0 = generated(0, 33, ["pointwise", "source", "output"])
+    for method in FAMILIES:
+        assert_kernel_agrees(rom, method, a0, members(3), 1e-6)
     problem = Problem()
     single = problem.rom.to("numpy", precision="single")
     assert_kernel_agrees(single, "semi_implicit", list(problem.a0), PARAMS.astype("f4"), 1e-4)

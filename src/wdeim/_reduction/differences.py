@@ -13,11 +13,14 @@ from .._backend.types import Array
 _RESOLVED = 100
 
 
-def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Array) -> Array:
+def difference_slopes(
+    function: Callable[[Array], Array], x: Array, typical: Array, *, refine: bool = True
+) -> Array:
     """(w, ..., B): how `function(x)` changes with each x[j] of a real x, which broadcasts to that.
 
     The step follows a member's largest unknown, or `typical` (1 if that is 0), so that it is not
-    lost in rounding. That can be too long for a much smaller unknown, which then gets its own.
+    lost in rounding. That can be too long for a much smaller unknown, which then gets its own
+    if asked to `refine`.
     """
     xp, precision, own_axes = namespace(x), eps(x), tuple(range(x.ndim - 1))
     # The share of its size by which a small unknown moves, and the error that a slope may have.
@@ -47,4 +50,6 @@ def difference_slopes(function: Callable[[Array], Array], x: Array, typical: Arr
         doubtful = minor & curved & ~(xp.abs(coarse) <= xp.abs(fine))
         return xp.where((better & resolved) | doubtful, fine, coarse)
 
+    if not refine:
+        return coarse
     return when_any(xp.any(minor, axis=own_axes), refined, coarse, wait=False)

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend.arrays import filled, is_complex, namespace
-from .._backend.autodiff import exact_slopes, multiplier
+from .._backend.autodiff import constant, exact_slopes, multiplier
 from .._backend.callbacks import Caller
 from .._backend.libraries import library_of
 from .._backend.linalg import accumulate
+from .._backend.members import when_any
 from .._backend.records import Record, static
 from .._backend.types import Array, MaybeArray, Scalar
 from .._models.quadratic import ProjectedQuadratic
@@ -164,9 +165,18 @@ def _slopes(
         return xp.broadcast_to(values, (*values.shape[:-1], batch))
 
     blocks = xp.reshape(as_real(x), (-1, *block, batch))
-    return _finite(
-        exact_slopes(of_blocks, blocks) if exact else difference_slopes(of_blocks, blocks, typical)
-    )
+    if not exact:
+        return _finite(difference_slopes(of_blocks, blocks, typical))
+    slopes = exact_slopes(of_blocks, blocks)
+
+    # In JAX, one 0·∞, as from a root that is not active, makes the slope of a whole term NaN.
+    def mended() -> Array:
+        differences = constant(
+            difference_slopes(of_blocks, constant(blocks), typical, refine=False)
+        )
+        return xp.where(xp.isnan(slopes), differences, slopes)
+
+    return _finite(when_any(xp.isnan(slopes), mended, slopes))
 
 
 def _finite(slopes: Array) -> Array:

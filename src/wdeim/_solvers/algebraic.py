@@ -77,7 +77,7 @@ def _own_length(
     rate = xp.maximum(xp.where(xp.isfinite(rate), rate, 0.0), eps(a) ** 0.25 * hidden)
     own = eps(a) ** 0.5 / finest(rate, a)
     # A constraint that depends on time is differenced, so the rounding of t sets a floor.
-    return smaller(larger(own, eps(own) ** (2 / 3) * abs(t)), longest)
+    return xp.zeros_like(own) + smaller(larger(own, eps(own) ** (2 / 3) * abs(t)), longest)
 
 
 def _steps(

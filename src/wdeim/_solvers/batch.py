@@ -205,7 +205,7 @@ def _solve_tile(
             moves(columns.jumps),
         )
 
-        def group(part: tuple[Array, ...]) -> Outcome:
+        def group(part: tuple[Array, ...]) -> tuple[MaybeArray, ...]:
             differentiated = plan._replace(differentiated=True)
             return _retraced(differentiated, width, moving, common, Columns(*part))
 

@@ -11,14 +11,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from .._backend.arrays import counting, filled, is_complex, like, namespace
 from .._backend.autodiff import pulled_back, split_arrays
 from .._backend.callbacks import Caller
 from .._backend.linalg import identity, largest_entries, real
 from .._backend.tracing import with_forward_derivatives
-from .._backend.types import Array, HostArray
+from .._backend.types import Array, MaybeArray
 from .adaptive import rates_near
 from .clock import Clock
 from .plan import Plan
@@ -49,7 +47,7 @@ class Probes(NamedTuple):
     system: Callable[[list[Array]], System]
     start: Callable[[list[Array]], Array]
     # (n,): whether a direction also moves the named jumps; None if none does.
-    moves_jumps: HostArray | None
+    moves_jumps: Array | None
 
 
 def probes_for(
@@ -63,7 +61,8 @@ def probes_for(
 ) -> Probes:
     """What does not move is left out, for its slope need not be finite."""
     shared, rebuild = split_arrays((call, model))
-    arrays, chosen = [*shared, mu, a0], [i for i, moves in enumerate(moving.shared) if moves]
+    arrays: list[MaybeArray] = [*shared, mu, a0]
+    chosen = [i for i, moves in enumerate(moving.shared) if moves]
     groups = [[_in_scales(shared[i], 1.0, seed=i) for i in chosen]] if chosen else []
     if moving.parameters and mu is not None:
         chosen.append(len(shared))
@@ -89,7 +88,7 @@ def probes_for(
         directions,
         lambda point: real_view(bound(point)[0], a0),
         start,
-        np.arange(count) == count - 1 if moving.jumps else None,
+        counting(count, a0) == count - 1 if moving.jumps else None,
     )
 
 

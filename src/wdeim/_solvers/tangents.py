@@ -176,7 +176,8 @@ def _attempt(
     running: Array,
 ) -> tuple[Members, _Tangent, Array]:
     xp, end = namespace(s.a), step_end(course, s, running)
-    tangents = _Tangent(*(xp.reshape(x, (-1, *s.a.shape)) for x in stacked[:2]), *stacked[2:])
+    v, slope = (xp.reshape(x, (-1, *s.a.shape)) for x in stacked[:2])
+    tangents = stacked._replace(v=v, slope=slope)
     shake = like(np.cos(np.arange(s.a.shape[0]))[:, None], s.a) * (_ROUNDINGS * eps(s.a))
     shaken = s.a + xp.stack([shake, 0 * shake]) * largest_entries(s.a)
     middle = course.clock.times[0] + (s.t + end) / 2

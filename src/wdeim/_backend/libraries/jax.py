@@ -134,11 +134,15 @@ class Jax(Library):
         return x
 
     def put(self, x: Any, index: Any, value: Array | float) -> Array:
-        if isinstance(index, tuple) and index[-1] is ...:
-            corner = [*index[:-1], *[0] * (x.ndim + 1 - len(index))]
-            block = self.module.numpy.full(x.shape[len(index) - 1 :], value, x.dtype)
-            return self._put_slice(x, block[(None,) * (len(index) - 1)], corner)
-        return x.at[index].set(value)
+        if not (isinstance(index, tuple) and index[-1] is ...):
+            return x.at[index].set(value)
+        xp, leading = self.module.numpy, index[:-1]
+        block = xp.full(x.shape[len(leading) :], value, x.dtype)[(None,) * len(leading)]
+        if len(leading) > 1:
+            return self._put_slice(x, block, [*leading, *[0] * (x.ndim - len(leading))])
+        # This is no slower for a few rows, and unlike a slice it is no scatter under `vmap`.
+        rows = xp.arange(x.shape[0]).reshape(-1, *[1] * (x.ndim - 1))
+        return xp.where(rows == leading[0], block, x)
 
     def _put_slice(self, x: Array, block: Array, corner: Sequence[Count]) -> Array:
         """XLA turns a gather or scatter of one slice into an operation whose name can collide with

@@ -3,10 +3,12 @@
 import itertools
 import re
 
-from wdeim._reduction.lowering import Trace
+from wdeim._rom.options import Options
 from wdeim._solvers.fused.program import Program
 from wdeim._solvers.fused.source import source_of
-from wdeim._solvers.plan import Plan
+from wdeim._solvers.methods import METHODS, STEADY
+from wdeim._solvers.newton import Newton
+from wdeim._system.lowering import Trace
 
 from .harness import Bench
 from .online import MODES, Setup
@@ -31,8 +33,8 @@ def has_nvrtc():
 def usage(rom, parameters, method, architecture):
     from cupy_backends.cuda.libs import nvrtc
 
-    program = Program.of(Trace(rom, parameters, None).equations(), rom.linear.dtype)
-    plan = Plan(None, 0, 0, method, True, driven=rom._sources_vary, modulated=rom._operators_vary)
+    program = Program.of(Trace(rom._system, parameters, None).equations(), rom.linear.dtype)
+    plan = Options(METHODS.get(method, STEADY), Newton(), True, None).plan(rom._system, None, 0.0)
     handle = nvrtc.createProgram(source_of(program, plan), "kernel.cu", (), ())
     try:
         nvrtc.compileProgram(handle, [f"-arch={architecture}", "--ptxas-options=-v", "-w"])

@@ -29,8 +29,8 @@ from ._pod.pod import pod
 from ._progress import progress
 from ._reduction.projection import reduce
 from ._reduction.quadrature import Quadrature, ecsw
-from ._reduction.reduced import ReducedModel
-from ._reduction.solution import Solution
+from ._rom.model import ReducedModel
+from ._rom.solution import Solution
 from ._selection.select import select
 from ._solvers.status import Status
 from ._surrogate.entry import surrogate

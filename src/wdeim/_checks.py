@@ -255,6 +255,10 @@ def require_type(value: object, name: str, kind: type, source: str) -> None:
         )
 
 
+class Unsuitable(ValueError):
+    """A basis, a hyper-reduction or a method does not suit the model. Another choice might."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside the package."""
     frame: Any = sys._getframe()

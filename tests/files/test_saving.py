@@ -8,7 +8,7 @@ from assembled import CELLS, LOCAL, LUMPED, conduction, inclusion_matrix, plate_
 from engineering import bar_model, bar_rom, heat_model, heat_rom
 from models import PARAMS, Problem
 from oracles import assert_close, gaussian, tridiagonal
-from saved_objects import CALLABLES, VERSION_1, VERSION_2, build, results
+from saved_objects import CALLABLES, VERSION_1, VERSION_2, VERSION_3, build, results
 
 import wdeim
 from wdeim._files.schema import TYPES
@@ -27,7 +27,10 @@ def test_a_round_trip_is_bit_identical(tmp_path, name):
 
 @pytest.mark.parametrize(
     "path",
-    [*sorted(VERSION_1.glob("*.wdeim")), *(VERSION_2 / f"{name}.wdeim" for name in OBJECTS)],
+    [
+        *sorted(VERSION_1.glob("*.wdeim")),
+        *(x / f"{name}.wdeim" for x in (VERSION_2, VERSION_3) for name in OBJECTS),
+    ],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_the_files_of_each_version_keep_opening(path):

@@ -10,9 +10,9 @@ from models import dense_model, scalar_model
 from oracles import assert_close
 
 import wdeim
-from wdeim._solvers.fused.symbols import Symbols
-from wdeim._solvers.fused.tape import Node, Tape, evaluate, slopes
-from wdeim._solvers.fused.ufuncs import UFUNCS
+from wdeim._expressions.symbols import Symbols
+from wdeim._expressions.tape import Node, Tape, evaluate, slopes
+from wdeim._expressions.ufuncs import UFUNCS
 
 POINTS = np.array(
     [[0.3, -0.7, 1.6, -2.3, 0.0, np.nan, 1.0], [0.8, 0.4, -1.3, -0.9, 2.0, 1.0, np.nan]]

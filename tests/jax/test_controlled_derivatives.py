@@ -18,7 +18,7 @@ from variants import slow
 
 import wdeim
 from wdeim import Status
-from wdeim._solvers import batch
+from wdeim._solvers import tile
 
 K, KNOTS, TIMES = 4, np.linspace(0, 1, 7), np.linspace(0, 1, 5)
 # The knots and the output times are among the ends of these steps.
@@ -241,7 +241,7 @@ def test_algebraic_unknowns_at_rest_on_a_logarithmic_axis():
 
 @pytest.mark.matrix
 def test_a_large_batch_finds_its_steps_again(monkeypatch):
-    monkeypatch.setattr(batch, "_HELD_STEPS", 0)
+    monkeypatch.setattr(tile, "_HELD_STEPS", 0)
     rom = scalar_model(lambda x, mu: mu[1] - mu[0] * x, jnp.asarray)
     params = np.column_stack([np.geomspace(1, 300, 7), np.zeros(7)])
     gradient = jax.grad(

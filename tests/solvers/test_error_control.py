@@ -59,7 +59,7 @@ def test_the_tableaux_meet_the_conditions_of_their_orders(tableau):
         assert matrix[-1] @ weights == pytest.approx(1 / density, abs=1e-14)
         if order < 5:
             assert tableau.embedded @ weights == pytest.approx(1 / density, abs=1e-14)
-            assert tableau.bump @ weights == pytest.approx((order == 4) / density, abs=1e-13)
+            assert tableau.dense @ weights == pytest.approx((order == 4) / density, abs=1e-13)
 
 
 def test_the_stiff_method_is_l_stable():

@@ -20,8 +20,8 @@ from oracles import assert_close, gaussian, orthonormal, tridiagonal
 import wdeim
 from wdeim import Status
 from wdeim._backend.callbacks import call_each
-from wdeim._reduction.dynamics import Dynamics
 from wdeim._solvers import equation
+from wdeim._system.dynamics import Dynamics
 
 GAMMA = 1 - 0.5**0.5
 
@@ -259,7 +259,7 @@ def test_converged_members_are_dropped(inversions):
 def test_slopes_cost_an_evaluation_per_neighbour_and_not_per_mode():
     calls = []
     rom, a0 = allen_cahn(function=lambda x, mu: calls.append(1) or reaction(x, mu))
-    Dynamics(rom, np.ones((2, 1)), call_each).nonlinear_jacobian(0.0, a0[:, None])
+    Dynamics(rom._system, np.ones((2, 1)), call_each).nonlinear_jacobian(0.0, a0[:, None])
     # One at the point, one a step away, and two more if some entry is far smaller than the rest.
     assert len(calls) <= 4 < rom.rank
 
@@ -289,7 +289,7 @@ def test_jacobians_from_the_structure(rng, batch, complex_):
         axis=2,
     )
     expected = np.concatenate([slopes.real, slopes.imag], axis=1) if complex_ else slopes
-    assert_close(Dynamics(rom, mu.T, call_each).nonlinear_jacobian(0.0, a), expected, 1e-6)
+    assert_close(Dynamics(rom._system, mu.T, call_each).nonlinear_jacobian(0.0, a), expected, 1e-6)
 
 
 @pytest.mark.parametrize("method", ["implicit_euler", "sdirk2"])

@@ -194,3 +194,4 @@ def results(obj):
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"
 VERSION_2 = VERSION_1.with_name("v2")
+VERSION_3 = VERSION_1.with_name("v3")

@@ -195,7 +195,11 @@ def test_a_sampling_that_fails_gives_way_to_the_next(monkeypatch, spoiled, words
     def reduce(model, states, rules, **options):
         rom = wdeim.reduce(model, states, rules, **options)
         kind = type(rules[0]).__name__ if isinstance(rules, list) else options["projection"]
-        return rom._replace(lift=np.nan * rom.lift) if kind in spoiled else rom
+        return (
+            rom._replace(_system=rom._system._replace(lift=np.nan * rom.lift))
+            if kind in spoiled
+            else rom
+        )
 
     monkeypatch.setattr(fit, "reduce", reduce)
     front, train, fresh = Front(), np.linspace(4, 6, 5)[:, None], np.array([[4.3], [5.7]])

@@ -48,22 +48,20 @@ def linear_map(
 
 
 def with_member_derivatives(
-    solve: Callable[[Any, Any, bool], tuple[Any, Any]],
-    retrace: Callable[[Any, Any, Callable[[object], bool]], tuple[Any, Any]],
+    solve: Callable[[Any, Any, bool], Tree],
+    retrace: Callable[[Any, Any, Callable[[object], bool]], Tree],
     shared: Any,
     columns: Any,
     *,
     smooth: bool,
-) -> tuple[Any, Any]:
-    """`solve(shared, columns, False)`, with derivatives in which failed members count as zero.
+) -> Tree:
+    """`solve(shared, columns, False)` on JAX, with derivatives in which failed members are zero.
 
-    `solve` gives values (B, ...) and a report, whose first item tells which members succeeded. The
-    arrays in `columns` hold a member in each column. For a derivative, `retrace` takes its place;
+    The arrays in `columns` hold a member in each column. The result is a tuple with `success`,
+    of which the first two items have derivatives. For those, `retrace` takes the place of `solve`;
     its last argument tells which arrays the derivative is taken with respect to. If `solve` is
     `smooth` and these are all in `columns`, it is differentiated itself, and is told so by True.
     """
-    if library_of(columns[0]) is not JAX:
-        return solve(shared, columns, False)
     jax = JAX.module
     zero = jax.custom_derivatives.SymbolicZero
     arrays, rebuild = split_arrays(shared)
@@ -82,19 +80,23 @@ def with_member_derivatives(
             )
             return rebuild(arrays_now), columns_now
 
-        def retraced(changed: dict[int, Array]) -> tuple[Any, Any]:
-            return retrace(*at(changed), lambda x: any(x is y for y in changed.values()))
+        directly = smooth and all(i >= len(primals[0]) for i in moving)
 
-        if smooth and all(i >= len(primals[0]) for i in moving):
-            values, linear, report = jax.linearize(
-                lambda x: solve(*at(x), True), point, has_aux=True
-            )
+        def values_of(changed: dict[int, Array]) -> tuple[Any, Any]:
+            if directly:
+                result: Any = solve(*at(changed), True)
+            else:
+                result = retrace(*at(changed), lambda x: any(x is y for y in changed.values()))
+            return result[:2], result._make((None, None, *result[2:]))
+
+        if directly:
+            values, linear, rest = jax.linearize(values_of, point, has_aux=True)
             # Transposed, this discards the NaN that a failed member puts into a gradient.
-            slopes = linear({i: jax.numpy.where(report[0], x, 0) for i, x in moving.items()})
+            slopes = linear({i: jax.numpy.where(rest.success, x, 0) for i, x in moving.items()})
         else:
-            values, slopes, report = jax.jvp(retraced, (point,), (moving,), has_aux=True)
-        constants = jax.tree.map(lambda x: zero(jax.typeof(x).to_tangent_aval()), report)
-        return (values, report), (slopes, constants)
+            values, slopes, rest = jax.jvp(values_of, (point,), (moving,), has_aux=True)
+        zeros = jax.tree.map(lambda x: zero(jax.typeof(x).to_tangent_aval()), rest[2:])
+        return rest._make((*values, *rest[2:])), rest._make((*slopes, *zeros))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function(arrays, columns)

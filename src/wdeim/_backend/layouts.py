@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import copied, eps, is_array, like, namespace, to_host
+from .arrays import copied, eps, is_array, is_complex, like, namespace, to_host
 from .autodiff import constant
 from .callbacks import (
     Arguments,
@@ -43,23 +43,32 @@ class _WrongLayout(Exception):
     """The results so far cannot be trusted."""
 
 
+class TurnedComplex(Exception):
+    """A function has given a complex result where the work is real."""
+
+
 class Batcher:
     """A `Caller` that finds and verifies a layout for each function. See `verified`."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, real: bool = False) -> None:
         self._functions: dict[str, _Batched] = {}
+        self._real = real
 
     def __call__(
         self, name: str, function: Callback, arguments: Arguments, reference: Array
     ) -> Array:
-        if width_of(arguments) == 1 or library_of(reference) is JAX:
-            return call_each(name, function, arguments, reference)
-        if name not in self._functions:
-            self._functions[name] = _Batched(function)
-        batched = self._functions[name]
-        if not batched.layouts:
-            return call_each(name, function, arguments, reference)
-        return batched(arguments, reference)
+        batched = None
+        if width_of(arguments) > 1 and library_of(reference) is not JAX:
+            batched = self._functions.get(name) or self._functions.setdefault(
+                name, _Batched(function)
+            )
+        if batched and batched.layouts:
+            result = batched(arguments, reference)
+        else:
+            result = call_each(name, function, arguments, reference)
+        if self._real and is_complex(result):
+            raise TurnedComplex
+        return result
 
     @property
     def looped(self) -> list[str]:
@@ -71,11 +80,11 @@ class Batcher:
         for batched in self._functions.values():
             batched.confirm()
 
-    def verified(self, work: Callable[[], Result]) -> Result:
-        """The result of the first run of `work` in which no check fails."""
+    def verified(self, work: Callable[..., Result], *arguments: object) -> Result:
+        """The result of the first run of `work(*arguments)` in which no check fails."""
         while True:
             with contextlib.suppress(_WrongLayout):
-                result = work()
+                result = work(*arguments)
                 self.confirm()
                 return result
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -50,6 +50,15 @@ class Record:
     def _replace(self, **changes: object) -> Self:
         kept = {name: _stored(self, name) for name in self._dynamic + self._static}
         return assemble(type(self), **kept | changes)
+
+    def _children(self) -> dict[str, object]:
+        """Its subtrees as JAX sees them, by name."""
+        return {name: _stored(self, name) for name in self._dynamic}
+
+    @classmethod
+    def _from_children(cls, statics: tuple[object, ...], children: Iterable[object]) -> Self:
+        fields = zip(cls._dynamic + cls._static, (*children, *statics), strict=True)
+        return assemble(cls, **dict(fields))
 
     def __repr__(self) -> str:
         shown = (name for name in self._dynamic + self._static if not name.startswith("_"))
@@ -126,14 +135,10 @@ def register_pytrees() -> None:
 
 def _register(tree_util: Namespace, cls: type[Record]) -> None:
     def flatten(record: Record) -> tuple[Any, Any]:
-        children = [(tree_util.GetAttrKey(n), _stored(record, n)) for n in cls._dynamic]
-        return children, tuple(getattr(record, n) for n in cls._static)
+        children = [(tree_util.GetAttrKey(name), x) for name, x in record._children().items()]
+        return children, tuple(getattr(record, name) for name in cls._static)
 
-    def unflatten(statics: Any, children: Any) -> Record:
-        fields = zip(cls._dynamic + cls._static, (*children, *statics), strict=True)
-        return assemble(cls, **dict(fields))
-
-    tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    tree_util.register_pytree_with_keys(cls, flatten, cls._from_children)
     if not cls._static:
         importlib.import_module("jax.export").register_pytree_node_serialization(
             cls,

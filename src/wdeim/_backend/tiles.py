@@ -20,7 +20,7 @@ Columns = tuple[MaybeArray, ...]
 _TILES_PER_POOL, _LARGEST_POOL = 32, 8192
 # The work arrays of a tile. Each then has a few megabytes, which is what makes up for a launch.
 GPU_TILE_BYTES = 2**28
-Batched = Callable[[Columns], tuple[Array, ...]]
+Batched = Callable[[Columns], Columns]
 
 
 class Footprint(NamedTuple):
@@ -112,16 +112,20 @@ class Spread(NamedTuple):
         return self._laid_out(x) if library_of(x) is JAX else x
 
     def map(
-        self, function: Callable[[Any, Columns], Columns], shared: object, columns: Columns
-    ) -> tuple[Array, ...]:
-        """`function(shared, columns)`, with an equal share of the columns on each device."""
+        self,
+        function: Callable[[Any, Columns], Columns],
+        shared: object,
+        columns: Columns,
+        tile: int,
+    ) -> Columns:
+        """`map_tiles` of `function(shared, ·)`, with an equal share on each device."""
         jax = JAX.module
         batch = next(x for x in columns if x is not None).shape[1]
         count = math.prod(self.mesh.shape[axis] for axis in self.axes)
         padded = jax.tree.map(lambda x: _padded(x, -(-batch // count) * count), columns)
         arrays, rebuild = split_arrays(shared)
         sharded = jax.shard_map(
-            lambda arrays, columns: function(rebuild(arrays), columns),
+            lambda arrays, own: map_tiles(lambda part: function(rebuild(arrays), part), own, tile),
             mesh=self.mesh,
             in_specs=(jax.P(), jax.P(None, self.axes)),
             out_specs=jax.P(self.axes),

@@ -11,7 +11,7 @@ import scipy.integrate
 from .. import Model, Stencil, Weight, deim, pod, reduce
 from .._backend.arrays import to_host
 from .._backend.types import HostArray
-from .._models.callbacks import Input
+from .._system.functions import Input
 from .report import Report, relative_errors
 
 SIZE = 1000

@@ -17,7 +17,6 @@ from .._backend.types import HostArray
 from .._checks import require_type
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
-from .._models.callbacks import UserFunction, user_function
 from .._models.elements import Elements
 from .._models.entries import MatrixInterpolant
 from .._models.model import Model, parts_of
@@ -26,17 +25,19 @@ from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
 from .._reduction.projection import beside_terms
 from .._reduction.quadrature import Quadrature
-from .._reduction.reduced import ReducedModel
+from .._rom.model import ReducedModel
 from .._surrogate.surrogate import Surrogate
+from .._system.functions import UserFunction, user_function
 from .._version import __version__
 from .._weights.operators import OnHost
 from .._weights.weight import Weight
 from .layout import Layout
+from .migration import migrate
 from .reader import blamed_on
-from .schema import TYPES, decode, encode, migrate, nodes_of, require_keys
+from .schema import TYPES, decode, encode, nodes_of, require_keys
 from .variables import zipped_variable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "wdeim.json"
 
 

@@ -15,23 +15,29 @@ from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
-from .._models.callbacks import UserFunction
-from .._models.dirichlet import Signal
 from .._models.entries import Entry, MatrixInterpolant
 from .._models.pins import Pins
-from .._models.quadratic import ProjectedQuadratic
-from .._models.sampled import Forcing, SampledElements, SampledFunction, SampledStencil
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
 from .._reduction.quadrature import Quadrature
-from .._reduction.reduced import ReducedModel
-from .._reduction.system import AffineSum, Coordinates
-from .._reduction.terms import ReducedTerm
+from .._rom.model import ReducedModel
 from .._surrogate.domain import Box, ParameterForm
 from .._surrogate.report import Report
 from .._surrogate.runner import Runner
 from .._surrogate.start import Polynomial, Projected
 from .._surrogate.surrogate import Surrogate
+from .._system.affine import AffineMap, AffineSum, MatrixSum
+from .._system.functions import UserFunction
+from .._system.inputs import Forcing, Signal
+from .._system.kinds import (
+    ProjectedQuadratic,
+    SampledElements,
+    SampledFunction,
+    SampledSource,
+    SampledStencil,
+)
+from .._system.record import Coordinates, ReducedSystem
+from .._system.term import ReducedTerm
 from .._weights import forms
 from .._weights.operators import OperatorForm
 from .._weights.weight import Weight
@@ -54,15 +60,17 @@ TYPES: dict[str, tuple[type, str]] = {
         "basis indices support _functionals _background _representers _update",
     ),
     "IncrementalPOD": (IncrementalPOD, "_weight _modes _values _lost _atol _rtol count _absent"),
-    "ReducedModel": (
-        ReducedModel,
-        "linear offset affine lift output closure_weights _affine_offsets _output_offset _terms "
-        "_forcings _outputs _signals _boundary _mass _coordinates _thetas _closure _scale "
-        "_algebraic _order _least_squares _flaws",
+    "ReducedModel": (ReducedModel, "_system"),
+    "system": (
+        ReducedSystem,
+        "lift terms forcings readout signals mass coordinates operator closure closure_weights "
+        "typical_size algebraic order least_squares flaws",
     ),
-    "nonlinear": (ReducedTerm, "gather boundary origin sampled start stop"),
+    "affine_sum": (AffineSum, "fixed varying thetas"),
+    "affine_map": (AffineMap, "matrix boundary offset"),
+    "nonlinear": (ReducedTerm, "gather sampled start stop"),
     "quadratic": (ProjectedQuadratic, "tensor theta"),
-    "sum": (AffineSum, "matrices thetas"),
+    "sum": (MatrixSum, "matrices thetas"),
     "signal": (Signal, "function count"),
     "coordinates": (Coordinates, "enter leave"),
     "Weight": (Weight, "_form"),
@@ -88,17 +96,10 @@ TYPES: dict[str, tuple[type, str]] = {
     "parameters": (ParameterForm, "size entries"),
     "report": (Report, "tol solves held_out errors split limit recipe trials"),
     "term": (SampledFunction, "function rows inputs"),
-    "forcing": (Forcing, "lift coefficients function"),
+    "forcing": (Forcing, "lift source"),
+    "source": (SampledSource, "function coefficients"),
 }
 _ENTRY = ("source", "position", "coefficients", "weights")
-_EMPTY = {"type": "tuple", "items": []}
-# The fields that version 2 added, by type, with their values in older files.
-_ADDED: dict[str, dict[str, object]] = {
-    "Basis": dict.fromkeys(("absent", "field_ranks")),
-    "IncrementalPOD": {"absent": None},
-    "ReducedModel": dict.fromkeys(("outputs", "boundary", "mass", "coordinates"))
-    | {"signals": _EMPTY, "algebraic": 0, "order": 1, "least_squares": False, "flaws": _EMPTY},
-}
 _NAMES = {cls: name for name, (cls, _) in TYPES.items()}
 _CALLABLE_NAMES = {"multiply": "weight"}
 
@@ -141,19 +142,6 @@ def encode(value: Any, path: str, arrays: dict[str, HostArray]) -> Any:
     )
 
 
-def migrate(tree: Any, version: int) -> None:
-    """Bring the tree of an older file up to date, in place."""
-    if version >= 2:
-        return
-    for kind, added in _ADDED.items():
-        for node in nodes_of(tree, kind):
-            node.update(added)
-    if tree["type"] == "ReducedModel":
-        term = {key: tree.pop(key) for key in ("gather", "origin", "sampled")}
-        term |= {"type": "nonlinear", "boundary": None, "start": 0, "stop": None}
-        tree["terms"] = {"type": "tuple", "items": [term] * (term["sampled"] is not None)}
-
-
 def require_keys(node: Any) -> None:
     for child in (
         node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
@@ -174,7 +162,9 @@ def decode(node: Any, array: Callable[[str], Array], callables: dict[str, Any]) 
         return node
     kind = node["type"]
     if kind == "array":
-        return array(node["name"])
+        # Only a migration asks for a part, as an index or a pair of bounds for each axis.
+        part = [slice(*x) if isinstance(x, list) else x for x in node.get("part", ())]
+        return array(node["name"])[tuple(part)].copy() if part else array(node["name"])
     if kind == "inf":
         return math.inf
     if kind == "term":

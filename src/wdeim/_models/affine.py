@@ -10,7 +10,7 @@ from .._backend.arrays import is_sparse
 from .._backend.records import Record
 from .._backend.types import MatrixLike, Shaped
 from .._checks import as_array
-from .callbacks import Theta, UserFunction, user_function
+from .._system.functions import Theta, UserFunction, user_function
 from .entries import MatrixInterpolant, terms_of
 from .operators import Operator
 

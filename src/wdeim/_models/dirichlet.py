@@ -10,13 +10,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import namespace, to_host
-from .._backend.callbacks import Caller, Role
-from .._backend.records import Record, static
-from .._backend.types import Array, HostArray, MaybeArray, Scalar, Sparse
+from .._backend.arrays import to_host
+from .._backend.types import HostArray, MaybeArray, Sparse
 from .._checks import as_array, as_indices, require_finite
+from .._system.functions import UserFunction, user_function
+from .._system.inputs import Signal
 from .affine import as_pair, is_function
-from .callbacks import UserFunction, user_function
 
 # A pair (rows, values), or a list of such tuples.
 Dirichlet: TypeAlias = Sequence[object]
@@ -24,24 +23,6 @@ _FORM = (
     "dirichlet must be a tuple (rows, values), or a list of such tuples; values is a number, an "
     "array with one for each row, a function of (t, mu), or a pair (function, profiles)"
 )
-
-
-class Signal(Record):
-    """A function that gives `count` values, or one for all."""
-
-    function: UserFunction = static()
-    count: int = static()
-
-    def evaluate(self, call: Caller, t: Scalar, mu: Array | None, reference: Array) -> Array:
-        """(count, B or 1)."""
-        values = self.function.evaluate(call, t, ((mu, Role.PARAMETERS),), reference)
-        if values.shape[:-1] not in ((), (self.count,)):
-            raise ValueError(
-                f"{self.function.name} returned shape {tuple(values.shape[:-1])}, but must return "
-                f"a number or {self.count} values. With a Quadratic term and many rows, a value "
-                "for each needs the form (function, profiles)"
-            )
-        return namespace(values).broadcast_to(values, (self.count, values.shape[-1]))
 
 
 class Condition(NamedTuple):
@@ -109,15 +90,6 @@ def free_rows(given: Sequence[Condition], size: int) -> HostArray:
     for condition in given:
         free[condition.rows_among(size)] = 0
     return free
-
-
-def boundary_values(
-    signals: Sequence[Signal], call: Caller, t: Scalar, mu: Array | None, reference: Array
-) -> Array:
-    """u, (n, B or 1)."""
-    xp, parts = namespace(reference), [x.evaluate(call, t, mu, reference) for x in signals]
-    batch = max(part.shape[1] for part in parts)
-    return xp.concat([xp.broadcast_to(part, (part.shape[0], batch)) for part in parts])
 
 
 def _condition(pair: Any, numbers: Iterator[int]) -> Condition:

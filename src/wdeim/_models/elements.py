@@ -14,9 +14,9 @@ from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
 from .._backend.types import Array, ArrayLike, HostArray, MaybeArray, Scalar
-from .callbacks import RowFunction, user_function
+from .._system.functions import RowFunction, user_function
+from .._system.kinds import SampledElements
 from .mesh import Mesh
-from .sampled import SampledElements
 from .terms import sampled_rows
 
 

@@ -10,8 +10,8 @@ from .._backend.records import Record, arrays_in, static
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray, Scalar, Sparse
 from .._checks import as_array
-from .callbacks import UserFunction, user_function
-from .parameters import Params, member_vector, of_member
+from .._system.functions import UserFunction, user_function
+from .._system.parameters import Params, member_vector, of_member
 
 
 class Entry(UserFunction):

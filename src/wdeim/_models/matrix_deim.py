@@ -15,10 +15,10 @@ from .._checks import require_finite_entries
 from .._interpolation.deim import deim
 from .._interpolation.interpolant import functionals_of
 from .._pod.pod import pod
-from .callbacks import RowFunction, UserFunction, user_function
+from .._system.functions import RowFunction, UserFunction, user_function
+from .._system.parameters import Names, Params, first_that_works
 from .entries import Entry, MatrixInterpolant
 from .mesh import Mesh
-from .parameters import Names, Params, first_that_works
 from .snapshots import Snapshots
 from .terms import sampled_rows
 

@@ -13,11 +13,11 @@ from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike, MaybeArray, Scalar
 from .._checks import as_array, as_indices, require_finite, require_type
+from .._system.functions import StateFunction, user_function
+from .._system.parameters import Names, Params, first_that_works, member_vector, of_member, readings
 from .affine import Linear, affine_sum
-from .callbacks import StateFunction, user_function
 from .dirichlet import Dirichlet
 from .elements import Elements, unassembled
-from .parameters import Names, Params, first_that_works, member_vector, of_member, readings
 from .parts import Nonlinear, Parts, Sources, factor
 from .pins import Pins
 from .snapshots import Snapshots

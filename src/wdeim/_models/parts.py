@@ -14,12 +14,11 @@ from .._backend.records import Record, static
 from .._backend.rows import take_rows
 from .._backend.types import Array, HostArray, Scalar, Shaped
 from .._checks import as_count, as_matrix, require_finite
+from .._system.functions import Input, Theta, UserFunction, editable, user_function
 from .affine import Summand, affine_sum, as_pair, summands
-from .callbacks import Input, Theta, UserFunction, user_function
 from .dirichlet import Condition, conditions
 from .elements import Elements, mesh_of, on_elements
 from .quadratic import Quadratic, pairwise
-from .sampled import editable
 from .terms import NonlinearTerm, PlacedTerm, Pointwise, Source, Stencil, sample_term
 
 Sources: TypeAlias = Shaped | Source | Sequence["Sources | Input | complex"]

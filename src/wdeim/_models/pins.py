@@ -10,8 +10,9 @@ from .._backend.members import put_along
 from .._backend.records import Record, static
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array
-from .dirichlet import Signal, boundary_of, boundary_values
-from .parameters import Names, by_name
+from .._system.inputs import Signal, boundary_values
+from .._system.parameters import Names, by_name
+from .dirichlet import boundary_of
 from .parts import Parts
 from .snapshots import Snapshots
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import copied, eps, is_complex, is_traced, known, like, namespace
-from .._backend.callbacks import Caller, Role, call_each, call_member
+from .._backend.callbacks import Role, call_each, call_member
 from .._backend.records import Record, static
-from .._backend.types import Array, ArrayLike, Scalar
-from .callbacks import RowFunction, UserFunction, require_arguments, scalar_values
-from .sampled import SampledTerm, editable
+from .._backend.types import Array, ArrayLike
+from .._system.functions import (
+    RowFunction,
+    require_arguments,
+)
 
 
 class Quadratic(Record):
@@ -42,37 +44,6 @@ class Quadratic(Record):
             "beside it, as nonlinear=(theta, Quadratic(function))",
         )
         self._fill(function=function)
-
-
-class ProjectedQuadratic(SampledTerm):
-    """theta · Σ tensor[:, i, j] xᵢ xⱼ, with a tensor that is symmetric in i and j."""
-
-    tensor: Array
-    theta: UserFunction | None = static()
-
-    @property
-    def functions(self) -> tuple[UserFunction, ...]:
-        return () if self.theta is None else (self.theta,)
-
-    def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
-        return self._scaled(namespace(x).sum(self._contracted(x) * x, axis=1), t, mu, call)
-
-    def __call__(self, x: Array, mu: Any, *, t: Scalar | None = None) -> Array:
-        values = self.tensor @ x @ x
-        return values if self.theta is None else self.theta.at(t, editable(mu)) * values
-
-    def slopes(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
-        """(p, n, B)."""
-        return self._scaled(2 * self._contracted(x), t, mu, call)
-
-    def _contracted(self, x: Array) -> Array:
-        xp, (rows, size, _) = namespace(x), self.tensor.shape
-        return xp.reshape(xp.reshape(self.tensor, (-1, size)) @ x, (rows, size, -1))
-
-    def _scaled(self, values: Array, t: Scalar, mu: Array | None, call: Caller) -> Array:
-        if self.theta is None:
-            return values
-        return scalar_values(self.theta, call, t, mu, self.tensor) * values
 
 
 def pairwise(term: Quadratic, x: Array, columns: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import finest, is_traced, like, namespace, small
 from .._backend.types import Array, ArrayLike, MaybeArray
 from .._checks import as_array, as_matrix
-from .parameters import Names, Params, of_member, readings
+from .._system.parameters import Names, Params, of_member, readings
 
 
 class Snapshots(NamedTuple):

@@ -25,8 +25,15 @@ from .._backend.rows import take_rows
 from .._backend.sparse import padded_rows
 from .._backend.types import Array, ArrayLike, HostArray, Scalar, Sparse
 from .._checks import as_array, as_indices, as_number, require_finite
-from .callbacks import Input, RowFunction, StateFunction, UserFunction, user_function
-from .sampled import SampledFunction, SampledStencil, editable
+from .._system.functions import (
+    Input,
+    RowFunction,
+    StateFunction,
+    UserFunction,
+    editable,
+    user_function,
+)
+from .._system.kinds import SampledFunction, SampledStencil
 
 
 @runtime_checkable

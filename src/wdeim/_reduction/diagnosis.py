@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -17,13 +17,12 @@ from .._models.elements import Elements, mesh_of
 from .._models.parts import Parts
 from .._models.terms import Stencil
 from .._pod.basis import basis_form
+from .._system.record import Flaw
 from .algebra import as_known, product, total
 from .mass import lies_in
 from .projector import Pieces, Projector
 from .trial import Trial
 
-# "transient" and "steady" forbid that kind of solve, and "doubt" warns of a steady one.
-Flaw: TypeAlias = tuple[Literal["transient", "steady", "doubt"], str]
 # A diagonal entry this many times the rest of its column is a penalty, which does its job.
 _PENALTY = 1e3
 # The multipliers' error is about that of the other unknowns over this cosine. Supremizers give 0.4.

@@ -16,10 +16,10 @@ from .._backend.arrays import like, namespace
 from .._backend.types import Array, HostArray
 from .._models.operators import Operator
 from .._models.parts import Parts
+from .._system.record import Coordinates
 from .algebra import product, side_by_side, total
 from .mass import Mass, Split, classify
 from .projector import Pieces, Projector
-from .system import Coordinates
 from .trial import Trial
 
 

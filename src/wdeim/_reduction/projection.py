@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -16,22 +16,23 @@ from .._checks import require_choice, require_type
 from .._interpolation.interpolant import Interpolant
 from .._models.model import Model, parts_of
 from .._models.parts import Parts
-from .._models.quadratic import ProjectedQuadratic
-from .._models.sampled import Forcing, SampledTerm
 from .._models.terms import example_of, sampled_rows, source_function
 from .._pod.basis import Basis, basis_form
+from .._rom.model import ReducedModel
+from .._system.affine import AffineMap, AffineSum, MatrixSum
+from .._system.inputs import Forcing
+from .._system.kinds import ProjectedQuadratic, SampledSource
+from .._system.record import Flaw, ReducedSystem
+from .._system.term import ReducedTerm, SampledTerm
 from .._weights.weight import column_norms
 from .algebra import as_known, product, side_by_side, stacked, total
-from .diagnosis import Flaw, broken_inf_sup, replaced_rows, warn_if_unstable
+from .diagnosis import broken_inf_sup, replaced_rows, warn_if_unstable
 from .interpolants import Interpolants, Rule, matched
 from .layout import Layout, arrange
 from .mass import Mass, massless_rows
 from .projector import Pieces, Projection, Projector
-from .reduced import ReducedModel
 from .residual import least_squares_system
 from .sampling import sample
-from .system import AffineSum
-from .terms import ReducedTerm
 from .trial import Trial
 
 
@@ -93,24 +94,24 @@ def reduce(
     terms, lift, offsets = _nonlinear_parts(full, project, layout, interpolants, shared)
     forcings, constants = _source_parts(full, project, layout, source_interpolant)
     translates = trial.is_coupled or layout.algebraic > 0
-    rom = ReducedModel(
-        **_linear_parts(linear + layout.linear, offsets + constants, layout, trial),
-        **_output_parts(full, layout, trial),
+    system = ReducedSystem(
+        operator=_operator(linear + layout.linear, offsets + constants, layout, trial),
         lift=lift,
+        terms=terms,
+        forcings=forcings,
+        signals=() if trial.boundary is None else trial.boundary.signals,
+        mass=_matrix_sum(layout.mass),
+        coordinates=layout.coordinates if translates else None,
+        readout=_readout(full, layout, trial),
         closure_weights=None,
-        _terms=terms,
-        _forcings=forcings,
-        _signals=() if trial.boundary is None else trial.boundary.signals,
-        _mass=_affine_sum(layout.mass),
-        _coordinates=layout.coordinates if translates else None,
-        _closure=None,
-        _scale=_typical_size(states),
-        _algebraic=layout.algebraic,
-        _order=1 if full.damping is None else 2,
-        _least_squares=least_squares,
-        _flaws=tuple(flaws),
+        closure=None,
+        typical_size=_typical_size(states),
+        algebraic=layout.algebraic,
+        order=1 if full.damping is None else 2,
+        least_squares=least_squares,
+        flaws=tuple(flaws),
     )
-    return beside_terms(rom, [term.term for term in full.terms])
+    return beside_terms(ReducedModel(system), [term.term for term in full.terms])
 
 
 def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
@@ -124,12 +125,12 @@ def in_one_place(record: Kind, *examples: Array | None) -> Kind:
     return map_arrays(lambda x: like(x, reference), record)
 
 
-def _columns(matrix: Array, size: int, trial: Trial) -> tuple[Array, MaybeArray, MaybeArray]:
-    """The parts of a matrix on [z; u; 1], in its last axis."""
-    return (
-        copied(matrix[..., :size]),
-        copied(matrix[..., size:-1]) if trial.values else None,
-        copied(matrix[..., -1]) if trial.origin is not None else None,
+def _affine_map(matrix: Array, layout: Layout, trial: Trial, has_offset: bool = True) -> AffineMap:
+    """From a matrix on [z; u; 1], or a stack of them."""
+    return AffineMap(
+        copied(matrix[..., : layout.size]),
+        copied(matrix[..., layout.size : -1]) if trial.values else None,
+        copied(matrix[..., -1]) if has_offset and trial.origin is not None else None,
     )
 
 
@@ -139,45 +140,38 @@ def _gathered(pieces: Pieces) -> Pieces:
     return [(theta, total([x for other, x in pieces if other == theta])) for theta in thetas]
 
 
-def _affine_sum(pieces: Pieces) -> AffineSum | None:
+def _matrix_sum(pieces: Pieces) -> MatrixSum | None:
     pieces = _gathered(pieces)
-    return (
-        AffineSum(stacked([x for _, x in pieces]), tuple(f for f, _ in pieces)) if pieces else None
+    matrices, thetas = [x for _, x in pieces], tuple(theta for theta, _ in pieces)
+    return MatrixSum(stacked(matrices), thetas) if pieces else None
+
+
+def _affine_sum(
+    pieces: Pieces, rows: int, layout: Layout, trial: Trial, has_offset: bool
+) -> AffineSum:
+    zero = like(np.zeros((rows, layout.columns.shape[1])), trial.reference)
+    pieces = _gathered([(None, zero), *pieces])
+    stack, thetas = stacked([x for _, x in pieces]), tuple(f for f, _ in pieces if f is not None)
+    varying = _affine_map(stack[1:, ...], layout, trial) if thetas else None
+    return AffineSum(_affine_map(stack[0, ...], layout, trial, has_offset), varying, thetas)
+
+
+def _operator(pieces: Pieces, constants: list[Array], layout: Layout, trial: Trial) -> AffineSum:
+    has_fixed = any(theta is None for theta, _ in pieces)
+    operator = _affine_sum(pieces, layout.rows.shape[0], layout, trial, has_fixed)
+    offsets = [product(layout.rows, x[:, None])[:, 0] for x in constants]
+    offsets += [] if operator.fixed.offset is None else [operator.fixed.offset]
+    return operator._replace(
+        fixed=operator.fixed._replace(offset=total(offsets) if offsets else None)
     )
 
 
-def _linear_parts(pieces: Pieces, offsets: list[Array], layout: Layout, trial: Trial) -> Any:
-    shape = layout.rows.shape[0], layout.columns.shape[1]
-    has_constant = any(theta is None for theta, _ in pieces)
-    pieces = _gathered([(None, like(np.zeros(shape), trial.reference)), *pieces])
-    matrices, boundary, shifts = _columns(stacked([x for _, x in pieces]), layout.size, trial)
-    varies = len(pieces) > 1
-    offsets = [product(layout.rows, x[:, None])[:, 0] for x in offsets]
-    offsets += [shifts[0, :]] if shifts is not None and has_constant else []
-    return {
-        "linear": matrices[0, ...],
-        "offset": total(offsets) if offsets else None,
-        "affine": matrices[1:, ...] if varies else None,
-        "_affine_offsets": shifts[1:, :] if varies and shifts is not None else None,
-        "_boundary": boundary,
-        "_thetas": tuple(theta for theta, _ in pieces[1:]),
-    }
-
-
-def _output_parts(full: Parts, layout: Layout, trial: Trial) -> Any:
-    if not full.output:
-        return dict.fromkeys(("output", "_output_offset", "_outputs"))
+def _readout(full: Parts, layout: Layout, trial: Trial) -> AffineSum | None:
     pieces = [
         (theta, product(side_by_side([matrix @ x for x in trial.blocks()]), layout.columns))
         for theta, matrix in full.output
     ]
-    (_, fixed), *varying = _gathered([(None, 0 * pieces[0][1]), *pieces])
-    output, _, offset = _columns(fixed, layout.size, trial)
-    if trial.values:
-        on_values = np.zeros(fixed.shape[1])
-        on_values[layout.size : -1] = 1
-        varying.append((None, fixed * like(on_values, fixed)))
-    return {"output": output, "_output_offset": offset, "_outputs": _affine_sum(varying)}
+    return _affine_sum(pieces, pieces[0][1].shape[0], layout, trial, True) if pieces else None
 
 
 def _nonlinear_parts(
@@ -188,7 +182,7 @@ def _nonlinear_parts(
     shared: bool,
 ) -> tuple[tuple[ReducedTerm, ...], MaybeArray, list[Array]]:
     """The terms, their lift, and the constants that centred interpolants add."""
-    trial, size, start = project.trial, layout.size, 0
+    trial, start = project.trial, 0
     terms: list[ReducedTerm] = []
     lifts, offsets = [], []
     for term, interpolant in zip(full.terms, interpolants, strict=True):
@@ -205,7 +199,7 @@ def _nonlinear_parts(
             sampled = ProjectedQuadratic(project.quadratic(term.term), term.theta)
             gather, lift = layout.columns, layout.rows
         terms.append(
-            ReducedTerm(*_columns(gather, size, trial), sampled, start, start + lift.shape[1])
+            ReducedTerm(_affine_map(gather, layout, trial), sampled, start, start + lift.shape[1])
         )
         lifts.append(lift)
         start += lift.shape[1]
@@ -216,14 +210,15 @@ def _source_parts(
     full: Parts, project: Projector, layout: Layout, interpolant: Interpolant | None
 ) -> tuple[tuple[Forcing, ...], list[Array]]:
     """The forcings, and the constant sources in the tested equations."""
-    forcings = [Forcing(product(layout.rows, project(x)), (), u) for u, x in full.inputs if u]
+    forcings = [
+        Forcing(product(layout.rows, project(x)), SampledSource(u)) for u, x in full.inputs if u
+    ]
     constants = [project(x)[:, 0] for u, x in full.inputs if u is None]
     if full.source is not None:
         rows, lift, shift = project.interpolated(interpolant)
         coefficients = sampled_rows(full.source.coefficients, rows)
-        forcings.append(
-            Forcing(product(layout.rows, lift), coefficients, source_function(full.source))
-        )
+        source = SampledSource(source_function(full.source), coefficients)
+        forcings.append(Forcing(product(layout.rows, lift), source))
         constants += shift
     return tuple(forcings), constants
 

@@ -14,11 +14,11 @@ from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray
 from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
 from .._models.affine import Summand
-from .._models.callbacks import UserFunction
 from .._models.operators import Operator
 from .._models.parts import Parts
 from .._models.quadratic import Quadratic, pairwise, require_bilinear
 from .._pod.basis import basis_form
+from .._system.functions import UserFunction
 from .algebra import side_by_side, stacked
 from .trial import Trial
 

@@ -25,10 +25,10 @@ from .._checks import (
 from .._kernels.nonnegative import sparse_nonnegative
 from .._models.elements import Elements, mesh_of
 from .._models.model import Model, parts_of
-from .._models.parameters import Params
 from .._pod.basis import Basis
 from .._progress import announce
 from .._solvers.system import as_real
+from .._system.parameters import Params
 from .projector import Projector
 from .trial import Trial
 

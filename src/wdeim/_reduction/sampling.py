@@ -10,8 +10,8 @@ from .._backend.arrays import like, namespace, small
 from .._backend.types import Array
 from .._interpolation.interpolant import Interpolant
 from .._models.elements import Elements, mesh_of, on_elements
-from .._models.sampled import SampledTerm
 from .._models.terms import NonlinearTerm, require_concrete, sample_term
+from .._system.term import SampledTerm
 from .algebra import product
 from .projector import Projector
 from .quadrature import Quadrature

@@ -14,8 +14,8 @@ from .._backend.types import Array, HostArray
 from .._models.dirichlet import Boundary, boundary_of, free_rows
 from .._models.parts import Parts
 from .._pod.basis import Basis, basis_form
+from .._system.record import Coordinates
 from .algebra import Elimination, side_by_side, total
-from .system import Coordinates
 
 # Beside the typical row of the modes, a pattern in their Dirichlet rows counts above the first
 # size, and is noise below the second.

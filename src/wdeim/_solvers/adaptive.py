@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,14 +24,15 @@ from .._backend.members import (
     take_members,
     when_any,
 )
-from .._backend.types import Array, Count, MaybeArray, Scalar
+from .._backend.types import Array, Count, MaybeArray
 from .algebraic import consistent
 from .chord import Kept
 from .clock import Clock
 from .control import Course, Members, at_start, judge, local_error, settled, step_end
 from .dense import Outputs, Span
 from .embedded import StepStart, explicit_step, implicit_step, renewed
-from .plan import Plan
+from .methods import Embedded
+from .plan import Plan, Shared, Tolerances
 from .status import Outcome
 from .stops import Grid, Signal, Stops, strength
 from .switching import Stiffness, integrate
@@ -48,24 +49,19 @@ _Buffers: TypeAlias = tuple[MaybeArray, MaybeArray]
 _Progress: TypeAlias = tuple[Members, _Buffers]
 
 
-class Tolerances(NamedTuple):
-    rtol: Scalar
-    atol: Array | None  # (k, 1) or None
-
-
 def solve(
     plan: Plan,
+    method: Embedded,
     system: System,
-    clock: Clock,
-    tolerances: Tolerances,
+    shared: Shared,
     a0: Array,
     jumps: Array | None,
     width: int,
 ) -> Outcome:
-    """`jumps` (J, B) are increasing times since the start, or None. Groups have `width` members."""
+    """Groups have `width` members."""
     xp = namespace(a0)
-    clock = Clock(*(place(x, a0) for x in clock))
-    outputs = Outputs(clock.elapsed, plan.keep_states, a0.dtype)
+    clock = Clock(*(place(x, a0) for x in shared.clock))
+    outputs = Outputs(clock.elapsed, plan.stores_states, a0.dtype)
     system, a0 = real_view(system, a0), as_real(a0)
     buffers = outputs.start(system, a0)
     status = steps = filled(a0.shape[1], 0, a0)
@@ -78,10 +74,12 @@ def solve(
         readings = [grid.read(signal, a0, width) for signal in signals]
         events = [grid.events(x) for x in readings]
         size = expected_size(system, clock, readings, filled(a0.shape[1], system.typical_size, a0))
-        course = plot_course(plan, clock, tolerances, a0, stops_at(grid, events, jumps), size)
+        course = plot_course(
+            plan, clock, shared.tolerances, a0, stops_at(grid, events, jumps), size
+        )
         march = functools.partial(_march, system, course, outputs, width)
         start = at_start(system, course, a0)
-        state, _, buffers = integrate(plan.method, course, march, start, None, buffers)
+        state, _, buffers = integrate(method, course, march, start, None, buffers)
         status, time, steps = state.status, state.t, state.attempts
     states, observed = map(outputs.finish, buffers)
     return Outcome(states, observed, status, clock.times[0] + time, steps)
@@ -113,9 +111,10 @@ def stops_at(grid: Grid, events: list[Array], jumps: Array | None) -> Stops:
 
 
 def plot_course(
-    plan: Plan, clock: Clock, tolerances: Tolerances, a: Array, stops: Stops, size: Array
+    plan: Plan, clock: Clock, tolerances: Tolerances | None, a: Array, stops: Stops, size: Array
 ) -> Course:
     """For real states like `a`, which are expected to reach this size."""
+    assert tolerances is not None
     rtol, atol = tolerances
     if atol is not None:
         atol = namespace(a).tile(like(atol, a), (a.shape[0] // atol.shape[0], 1))
@@ -125,7 +124,7 @@ def plot_course(
         rtol,
         atol,
         plan.max_steps,
-        plan.method == "auto",
+        plan.method.forms_jacobians,
         stops,
         AT_REST * size,
     )
@@ -201,7 +200,7 @@ def _past_stops(
         since = xp.where(arrived, s.t, s.since)
         until = xp.where(arrived, course.next_stop(s.t, members), s.until)
         window, now, a = course.window(since, until), course.clock.times[0] + s.t, s.a
-        if system.dynamic is not None:
+        if system.differential_mask is not None:
             a = xp.where(arrived, consistent(system, course.clock, window, now, a), a)
         slope = differential(system, system.rhs(window.at(now), a))
         return since, until, a, xp.where(arrived, slope, s.slope)

@@ -46,7 +46,7 @@ def completed(
     """The state with the algebraic unknowns that it had just before t. `peak` is its usual size."""
     size = _own_length(system, window.at(t), a, peak, length_for(clock, window, a), unsure=False)
     result = _steps(system, window, t - size, size, a)[0]
-    return namespace(a).where(system.dynamic > 0, a, result)
+    return namespace(a).where(system.differential_mask > 0, a, result)
 
 
 def length_for(clock: Clock, window: Window, a: Array, substeps: int = 1) -> Scalar:

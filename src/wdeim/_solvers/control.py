@@ -151,7 +151,7 @@ def step_end(course: Course, s: Members, running: Array) -> Array:
 def error_estimate(tableau: Tableau, system: System, step: Span, inverse: Array | None) -> Array:
     """The difference from the embedded method. `inverse` is that of an implicit step."""
     estimate = like(step.end - step.start, step.a) * combine(tableau.error, step.slopes)
-    if system.dynamic is None or inverse is None:
+    if system.differential_mask is None or inverse is None:
         return estimate
     # What lies across the constraints is no error of the result, which meets them. And algebraic
     # unknowns follow the others, and are found anew for each output.

@@ -8,7 +8,7 @@ from .._backend.arrays import counting, like, namespace, to_host
 from .._backend.libraries import library_of
 from .._backend.members import put_along, repeat_while, take_along
 from .._backend.types import Array, Count, DType
-from .system import System, kept
+from .system import System, observed
 from .tableaux import Tableau, combine
 
 # Members times output times that are interpolated at once.
@@ -28,7 +28,7 @@ class Span(NamedTuple):
         h, change = like(self.end - self.start, self.a), self.result - self.a
         early = h * self.slopes[0, ...] - change
         late = change - h * self.slopes[-1, ...] - early
-        return self.a, change, early, late, h * combine(tableau.bump, self.slopes)
+        return self.a, change, early, late, h * combine(tableau.dense, self.slopes)
 
     def at(self, polynomial: tuple[Array, ...], times: Array) -> Array:
         """The states (k, n, B) at times (n, B or 1). Those outside the step mean nothing."""
@@ -55,7 +55,7 @@ class Outputs(NamedTuple):
             repeated = xp.broadcast_to(x.T[:, None, :], (x.shape[1], count, x.shape[0]))
             return xp.concat([xp.reshape(repeated, (-1, x.shape[0])), x.T[:1, :]])
 
-        first, second = (x if x is None else rows(x) for x in self._kept(system, a0))
+        first, second = (x if x is None else rows(x) for x in self._observed(system, a0))
         return first, second
 
     def write(
@@ -79,7 +79,7 @@ class Outputs(NamedTuple):
             times = take_along(self.elapsed, xp.where(due, xp.reshape(index, (-1,)), 0), 0)
             states = span.at(polynomial, xp.reshape(times, index.shape))
             rows = xp.where(due, xp.reshape(members * count + index, (-1,)), -1)
-            values = self._kept(system, xp.reshape(states, (states.shape[0], -1)))
+            values = self._observed(system, xp.reshape(states, (states.shape[0], -1)))
             written = (
                 x if x is None else put_along(x, rows % x.shape[0], y.T, 0)
                 for x, y in zip(state[1], values, strict=True)
@@ -95,5 +95,5 @@ class Outputs(NamedTuple):
         shape = -1, self.elapsed.shape[0], buffer.shape[1]
         return namespace(buffer).reshape(buffer[:-1, :], shape).mT
 
-    def _kept(self, system: System, a: Array) -> tuple[Array, Array]:
-        return kept(system, a, self.keep_states, self.dtype)
+    def _observed(self, system: System, a: Array) -> tuple[Array, Array]:
+        return observed(system, a, self.keep_states, self.dtype)

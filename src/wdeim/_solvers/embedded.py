@@ -56,7 +56,7 @@ def renewed(
 ) -> Kept:
     """With a new inverse Jacobian for those whose kept one will not do for the step."""
     equation = first_equation(tableau, system, course, start)
-    mismatch = _STEP_MISMATCH if system.dynamic is None else _ALGEBRAIC_MISMATCH
+    mismatch = _STEP_MISMATCH if system.differential_mask is None else _ALGEBRAIC_MISMATCH
     stale = running & kept.is_stale(equation.step, mismatch)
     return kept.renewed(stale, equation, start.a, judged=False)
 
@@ -87,12 +87,12 @@ def implicit_step(
 
     def allowed(z: Array) -> Array:
         tolerances = course.tolerances(peak, differential(system, z), share=_NEWTON_SHARE)
-        if system.dynamic is None:
+        if system.differential_mask is None:
             return tolerances
         # An algebraic unknown acts on the others through the step, which also divides its rounding.
         steps = like(course.clock.elapsed[-1], z) / h
         own = steps * (course.rtol * largest_entries(z) + tolerances)
-        return namespace(z).where(system.dynamic > 0, tolerances, constant(own))
+        return namespace(z).where(system.differential_mask > 0, tolerances, constant(own))
 
     def solve(stage: Stage, extra: tuple[Array, Wear]) -> tuple[Array, Array, tuple[Array, Wear]]:
         equation, (active, wear) = Equation(system, window.at(stage.time), stage.known, step), extra

@@ -29,10 +29,10 @@ class Equation(NamedTuple):
 
     def weights(self) -> MaybeArray:
         """The diagonal of inertia·D, (k or 1, B or 1); None for ones."""
-        inertia, dynamic = self.inertia, self.system.dynamic
+        inertia, differential_mask = self.inertia, self.system.differential_mask
         if inertia is None:
-            return dynamic
-        return inertia[None, :] if dynamic is None else dynamic * inertia
+            return differential_mask
+        return inertia[None, :] if differential_mask is None else differential_mask * inertia
 
     def residual(self, z: Array) -> Array:
         residual, weights = self.system.rhs(self.t, z), self.weights()

@@ -30,16 +30,17 @@ Step = Callable[
 ]
 
 
-class Method(NamedTuple):
-    # From the system and the step size to the step, and to who has a singular matrix.
-    prepare: Callable[[System, Scalar], tuple[Step, Array | None]]
-    # While |hλ| < bound / n^decay, a run of n steps amplifies no decaying mode by more than 2.
-    bound: float
-    decay: float
-    first_memory: Callable[[System, Scalar, Scalar, Array], Memory] = lambda system, t, h, a: None
+# From the system and the step size to the step, and to who has a singular matrix.
+Prepare: TypeAlias = Callable[[System, Scalar], tuple[Step, Array | None]]
+# From the system, the time, the step size and the state to the memory for the first step.
+FirstMemory: TypeAlias = Callable[[System, Scalar, Scalar, Array], Memory]
 
 
-def _rk4(system: System, h: Scalar) -> tuple[Step, None]:
+def no_memory(system: System, t: Scalar, h: Scalar, a: Array) -> None:
+    return None
+
+
+def rk4(system: System, h: Scalar) -> tuple[Step, None]:
     def step(
         time: Callable[[float], Scalar], a: Array, memory: None
     ) -> tuple[Array, Callable[[], Response], Memory]:
@@ -62,7 +63,7 @@ def _rk4(system: System, h: Scalar) -> tuple[Step, None]:
     return step, None
 
 
-def _euler(system: System, h: Scalar) -> tuple[Step, None]:
+def euler(system: System, h: Scalar) -> tuple[Step, None]:
     def step(
         time: Callable[[float], Scalar], a: Array, memory: tuple[Array, Array]
     ) -> tuple[Array, Callable[[], Response], Memory]:
@@ -72,13 +73,13 @@ def _euler(system: System, h: Scalar) -> tuple[Step, None]:
     return step, None
 
 
-def _neighbor(system: System, t: Scalar, h: Scalar, a: Array) -> tuple[Array, Array]:
+def look_ahead(system: System, t: Scalar, h: Scalar, a: Array) -> tuple[Array, Array]:
     """A state and its slope, for Euler's first step to compare with."""
     ahead = a + h * system.rhs(t, a)
     return ahead, system.rhs(t, ahead)
 
 
-def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array | None]:
+def imex(system: System, h: Scalar) -> tuple[Step, Array | None]:
     """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
     lasting, singular = (None, None) if system.varies else invert_shifted(system, 0.0, GAMMA * h)
     delta = 1 - 1 / (2 * GAMMA)
@@ -106,12 +107,3 @@ def _semi_implicit(system: System, h: Scalar) -> tuple[Step, Array | None]:
         return result, lambda: Response(stage - a, h * (after - before)), None
 
     return step, singular
-
-
-# RK4 is stable in the left half of the disc of radius 2.6. The other two amplify an oscillation,
-# however short the step: by 1 + |hλ|²/2, and by 1 + |hλ|⁴/8.
-METHODS = {
-    "rk4": Method(_rk4, 2.6, 0.0),
-    "explicit_euler": Method(_euler, 1.4**0.5, 0.5, _neighbor),
-    "semi_implicit": Method(_semi_implicit, 5.5**0.25, 0.25),
-}

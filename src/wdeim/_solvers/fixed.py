@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.arrays import filled, namespace, place
 from .._backend.autodiff import checkpoint, constant
 from .._backend.control import branch, for_loop, scan
 from .._backend.linalg import largest_entries
-from .._backend.types import Array, Count, MaybeArray, Scalar
+from .._backend.types import Array, Count, DType, Scalar
 from .clock import Clock, Window, as_step, instant
-from .explicit import METHODS
 from .implicit import ImplicitStepper, first_memory
 from .least_squares import LeastSquaresStepper
+from .methods import Explicit, Implicit
 from .plan import Plan
 from .stability import FEWEST_STEPS, Suspicion, watched_steps
 from .status import Outcome, Status, flag
-from .system import System, as_real, kept, real_view
-from .tableaux import IMPLICIT_EULER, MIDPOINT, SDIRK2
+from .system import System, as_real, observed, real_view
 
-IMPLICIT_TABLEAUX = {"implicit_euler": IMPLICIT_EULER, "sdirk2": SDIRK2, "midpoint": MIDPOINT}
 _STORED_STEPS = 256
 
-# From the size of a step to step(window, t, a, memory) → (a, memory).
-Stepper = Callable[[Any], Callable[[Window, Any, Array, Any], tuple[Array, Any]]]
+# step(window, t, a, memory) gives the next state and the next memory.
+_Step: TypeAlias = Callable[[Window, Any, Array, Any], tuple[Array, Any]]
 
 
 class _Run(NamedTuple):
@@ -43,71 +42,52 @@ class _Watch(NamedTuple):
     steps: Count
 
 
-def solve(
-    plan: Plan, system: System, frozen: System, clock: Clock, a0: Array, *, smooth: bool
+def implicit(
+    plan: Plan, method: Implicit, system: System, clock: Clock, a0: Array, smooth: bool
 ) -> Outcome:
-    """With `smooth`, only the values count, and they can be differentiated.
-
-    `frozen` is the same system as a constant, with Jacobians by differences.
-    """
-    xp, dtype = namespace(a0), a0.dtype
-    start = xp.broadcast_to(place(clock.times[:1], a0), (a0.shape[1],))
-    if plan.method in IMPLICIT_TABLEAUX:
-        system, a0 = real_view(system, a0), as_real(a0)
-        stepper, memory = _implicit(plan, system, a0, smooth)
-    else:
-        stepper, memory = _explicit(plan, system, clock, a0, start, smooth)
-    run, (states, outputs) = _march(
-        plan,
-        stepper,
-        clock,
-        _Run(a0, memory, start),
-        lambda a: kept(system, a, plan.keep_states, dtype),
-    )
-    if smooth:
-        return Outcome(states, outputs, None, None)
-    finite, time = xp.isfinite(largest_entries(constant(run.a))), run.reached
-    status = run.memory.status
-    if isinstance(run.memory, _Watch) and (suspicion := run.memory.suspicion) is not None:
-        if plan.differentiated and (intervals := clock.gaps.shape[0]):
-            ends, longest = constant((a0, run.a)), xp.max(constant(clock.gaps)) / plan.substeps
-            suspicion = suspicion.with_rest(*ends, as_step(longest, a0), intervals * plan.substeps)
-        unstable, since = suspicion.verdict(METHODS[plan.method], frozen, finite)
-        time = xp.where(unstable & (status == 0), since, time)
-        status = flag(status, unstable, Status.UNSTABLE_STEP)
-    return Outcome(states, outputs, flag(status, ~finite, Status.NOT_FINITE), time)
-
-
-def _implicit(plan: Plan, system: System, a0: Array, smooth: bool) -> tuple[Stepper, Any]:
-    tableau = IMPLICIT_TABLEAUX[plan.method]
-    memory = first_memory(tableau, system, a0)
+    """With `smooth`, only the values count, and they can be differentiated."""
+    dtype, system, a0 = a0.dtype, real_view(system, a0), as_real(a0)
     kind = ImplicitStepper if system.tall_mass is None else LeastSquaresStepper
 
-    def stepper(size: Scalar) -> Any:
-        step = kind(tableau, system, size, a0, plan.newton)
+    def stepper(size: Scalar) -> _Step:
+        step = kind(method.tableau, system, size, a0, plan.newton)
         if smooth:
             return lambda window, t, a, _: (step.smoothly(window, t, a, abs(constant(a0)))[0], None)
         return step
 
-    return stepper, None if smooth else memory
+    memory = None if smooth else first_memory(method.tableau, system, a0)
+    run, values = _march(plan, stepper, system, clock, a0, memory, dtype)
+    if smooth:
+        return Outcome.of_values(*values, a0)
+    return Outcome(
+        *values, flag(run.memory.status, ~_is_finite(run.a), Status.NOT_FINITE), run.reached
+    )
 
 
-def _explicit(
-    plan: Plan, system: System, clock: Clock, a0: Array, start: Array, smooth: bool
-) -> tuple[Stepper, Any]:
-    method = METHODS[plan.method]
-    total = clock.gaps.shape[0] * plan.substeps
+def explicit(
+    plan: Plan,
+    method: Explicit,
+    system: System,
+    frozen: System,
+    clock: Clock,
+    a0: Array,
+    smooth: bool,
+    differentiated: bool,
+) -> Outcome:
+    """Unless `smooth`, the steps are watched for instability. `frozen` is the system as a constant,
+    with Jacobians by differences."""
+    xp, total = namespace(a0), clock.gaps.shape[0] * plan.substeps
     harmless = method.bound * max(total, FEWEST_STEPS) ** -method.decay
 
-    def stepper(size: Scalar) -> Any:
+    def stepper(size: Scalar) -> _Step:
         h = as_step(size, a0)
         advance, singular = method.prepare(system, h)
 
         def step(window: Window, t: Scalar, a: Array, memory: Any) -> tuple[Array, Any]:
             status, own, suspicion, number = memory
             result, response, own = advance(lambda c: window.at(t + c * size), a, own)
-            if watched:
-                (steps, shows), before = watched_steps(number, total, plan.substeps), suspicion
+            if (before := suspicion) is not None:
+                steps, shows = watched_steps(number, total, plan.substeps)
                 suspicion = branch(
                     steps > 0,
                     lambda: before.after(*constant((response(), t, h, a)), harmless, steps, shows),
@@ -119,22 +99,51 @@ def _explicit(
 
         return step
 
-    own = None
-    if clock.gaps.shape[0]:
+    own, suspicion = None, None
+    if total:
         first, size = instant(clock.times, 0), instant(clock.gaps, 0) / plan.substeps
         t = Window.between(first, instant(clock.times, 1), first, plan.resolution).first
         own = constant(method.first_memory(system, t, as_step(size, a0), a0))
-    watched = not smooth and not (plan.method == "semi_implicit" and system.is_linear)
-    suspicion = Suspicion.none(*constant((a0, start))) if watched else None
-    return stepper, _Watch(filled(a0.shape[1], 0, a0), own, suspicion, 0)
+    if total and not smooth and not (method.is_imex and system.is_linear):
+        suspicion = Suspicion.none(*constant((a0, _first_times(clock, a0))))
+    memory = _Watch(filled(a0.shape[1], 0, a0), own, suspicion, 0)
+    run, values = _march(plan, stepper, system, clock, a0, memory, a0.dtype)
+    status, time, finite = run.memory.status, run.reached, _is_finite(run.a)
+    if (suspicion := run.memory.suspicion) is not None:
+        if differentiated:
+            longest = as_step(xp.max(constant(clock.gaps)) / plan.substeps, a0)
+            suspicion = suspicion.with_rest(*constant((a0, run.a)), longest, total)
+        unstable, since = suspicion.verdict(method, frozen, finite)
+        time = xp.where(unstable & (status == 0), since, time)
+        status = flag(status, unstable, Status.UNSTABLE_STEP)
+    return Outcome(*values, flag(status, ~finite, Status.NOT_FINITE), time)
+
+
+def _is_finite(a: Array) -> Array:
+    return namespace(a).isfinite(largest_entries(constant(a)))
+
+
+def _first_times(clock: Clock, a: Array) -> Array:
+    return namespace(a).broadcast_to(place(clock.times[:1], a), (a.shape[1],))
 
 
 def _march(
-    plan: Plan, stepper: Stepper, clock: Clock, run: _Run, observe: Callable[[Array], Any]
-) -> tuple[_Run, tuple[MaybeArray, MaybeArray]]:
-    """The end of the run, and what is observed at each output time, as (B, n, T)."""
-    xp, intervals = namespace(run.a), clock.gaps.shape[0]
-    first = observe(run.a)
+    plan: Plan,
+    stepper: Callable[[Scalar], _Step],
+    system: System,
+    clock: Clock,
+    a0: Array,
+    memory: object,
+    dtype: DType,
+) -> tuple[_Run, tuple[Array | None, Array | None]]:
+    """The end of the run, and the states and outputs (B, n, T). `stepper` takes a step size."""
+    xp, intervals, run = (
+        namespace(a0),
+        clock.gaps.shape[0],
+        _Run(a0, memory, _first_times(clock, a0)),
+    )
+    observe = functools.partial(observed, system, keep_states=plan.stores_states, dtype=dtype)
+    first = observe(a0)
     history = [x[None, ...] for x in first if x is not None]
     if intervals:
         origin, even_size = (

@@ -20,7 +20,7 @@ from .equation import Equation, Linearization, invert_shifted, linearize, roundi
 from .newton import Newton
 from .status import Status, flag
 from .system import System, differential
-from .tableaux import MIDPOINT, Extra, Stage, Tableau, combine, run_stages
+from .tableaux import Extra, Stage, Tableau, combine, run_stages
 
 # The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
@@ -69,7 +69,9 @@ class ImplicitStepper:
         self.h = as_step(size, a)
         self.step = tableau.diagonal * self.h
         if has_one_inverse(system):
-            self.inverse, self.singular = invert_shifted(system, 0.0, self.step, system.dynamic)
+            self.inverse, self.singular = invert_shifted(
+                system, 0.0, self.step, system.differential_mask
+            )
         else:
             # Row n is for the step that overwrites place n of the ring.
             turns = [np.roll(_EXTRAPOLATION, n) for n in range(len(_EXTRAPOLATION))]
@@ -156,7 +158,7 @@ class ImplicitStepper:
 
         start = t, self.size
         z, slopes, extra = run_stages(self.tableau, with_slope, start, a, self.h, carried, extra)
-        return 2 * z - a if self.tableau is MIDPOINT else z, slopes, extra
+        return 2 * z - a if self.tableau.extrapolates else z, slopes, extra
 
     def _solve_linear(self, equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
         sources, known = self.system.sources(equation.t), differential(self.system, stage.known)

@@ -18,7 +18,7 @@ from .implicit import Memory
 from .newton import Newton
 from .status import Status, flag
 from .system import System, add
-from .tableaux import MIDPOINT, Extra, Stage, Tableau, run_stages
+from .tableaux import Extra, Stage, Tableau, run_stages
 
 _MAX_ITERATIONS = 100
 # A step has to gain this share of what its linearization promises.
@@ -206,4 +206,4 @@ class LeastSquaresStepper:
         z, _, extra = run_stages(
             self.tableau, with_slope, (t, self.size), start, self.h, None, extra
         )
-        return 2 * z[:rank, :] - a if self.tableau is MIDPOINT else z[:rank, :], extra
+        return 2 * z[:rank, :] - a if self.tableau.extrapolates else z[:rank, :], extra

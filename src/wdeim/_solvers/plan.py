@@ -1,25 +1,20 @@
-"""The options of a solve that are fixed at compile time."""
+"""What a solve is given: a plan that is fixed at compile time, and arrays that are not."""
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
+from typing import Any, NamedTuple, Protocol
 
 from .._backend.callbacks import Caller
 from .._backend.tiles import Spread
-from .._backend.types import Array
+from .._backend.types import Array, Scalar
+from .clock import Clock
+from .methods import Method
 from .newton import Newton
 from .system import Problem
 
-FixedMethod: TypeAlias = Literal[
-    "rk4", "implicit_euler", "sdirk2", "semi_implicit", "explicit_euler", "midpoint"
-]
-ControlledMethod: TypeAlias = Literal["auto", "dopri5", "esdirk5"]
-FIXED_METHODS, CONTROLLED_METHODS = get_args(FixedMethod), get_args(ControlledMethod)
-NEWTON_METHODS = ("implicit_euler", "sdirk2", "midpoint", "steady")
-
 
 class Bind(Protocol):
-    def __call__(self, model: Any, mu: Array | None, call: Caller, exact: bool, /) -> Problem:
+    def __call__(self, system: Any, mu: Array | None, call: Caller, exact: bool, /) -> Problem:
         """The problem of the members mu (d, B). Unless `exact`, it takes its Jacobians by
         differences even on JAX, and so accepts functions that have no derivative."""
 
@@ -27,25 +22,51 @@ class Bind(Protocol):
 
 
 class Plan(NamedTuple):
-    bind: Bind
-    # The height of the tallest array in a right-hand side.
-    entries_per_member: int
-    # The entries of the slopes from which a Jacobian is formed.
-    slopes_per_member: int
-    method: str  # one of the above, or "steady"
+    method: Method
     keep_states: bool
-    newton: Newton = Newton()
-    substeps: int = 1
-    max_steps: int = 0
-    evenly_spaced: bool = False
-    # The relative rounding error of the times.
-    resolution: float = 0.0
+    newton: Newton
+    substeps: int
+    max_steps: int
+    bind: Bind
+    # For each member: the entries of the tallest array in a right-hand side, and the partial
+    # derivatives that a Jacobian is formed from.
+    footprint: tuple[int, int]
     # Whether the sources depend on time, and whether A or f do.
-    driven: bool = False
-    modulated: bool = False
+    driven: bool
+    modulated: bool
     # Whether the results have to go through `Problem.leave`.
-    translated: bool = False
-    # Whether a derivative is being taken, for which the steps have to be stable too.
-    differentiated: bool = False
-    tile: int | None = None
-    spread: Spread | None = None
+    translated: bool
+    evenly_spaced: bool
+    # The relative rounding error of the times.
+    resolution: float
+    tile: int | None
+    spread: Spread | None
+
+    @property
+    def stores_states(self) -> bool:
+        return self.keep_states or self.translated
+
+
+class Tolerances(NamedTuple):
+    rtol: Scalar
+    atol: Array | None  # (k, 1) or None
+
+
+class Shared(NamedTuple):
+    """What all members have in common."""
+
+    system: object  # for `Plan.bind`
+    clock: Clock
+    tolerances: Tolerances | None
+
+
+class PerMember(NamedTuple):
+    """Arrays (n, B), or (n, 1) for all members alike."""
+
+    a0: Array
+    mu: Array | None
+    jumps: Array | None  # increasing times since the start
+
+    @property
+    def batch(self) -> int:
+        return max(x.shape[1] for x in self if x is not None)

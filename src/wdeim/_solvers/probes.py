@@ -32,7 +32,7 @@ _PROJECTIONS = 4
 class Moving(NamedTuple):
     """What a derivative is taken with respect to."""
 
-    shared: tuple[bool, ...]  # for each array of the functions and the model
+    shared: tuple[bool, ...]  # for each array of the functions and the system
     start: bool  # the state, or any time
     parameters: bool
     jumps: bool
@@ -54,19 +54,19 @@ def probes_for(
     plan: Plan,
     moving: Moving,
     call: Caller,
-    model: object,
+    system: object,
     clock: Clock,
     a0: Array,
     mu: Array | None,
 ) -> Probes:
     """What does not move is left out, for its slope need not be finite."""
-    shared, rebuild = split_arrays((call, model))
+    shared, rebuild = split_arrays((call, system))
     arrays: list[MaybeArray] = [*shared, mu, a0]
     chosen = [i for i, moves in enumerate(moving.shared) if moves]
     groups = [[_in_scales(shared[i], 1.0, seed=i) for i in chosen]] if chosen else []
     if moving.parameters and mu is not None:
         chosen.append(len(shared))
-        groups.append([_along_parameters(plan, call, model, clock, a0, mu)])
+        groups.append([_along_parameters(plan, call, system, clock, a0, mu)])
     if moving.start or not groups:
         chosen.append(len(shared) + 1)
         groups.append([_scattered(a0[:, :1], 1) + namespace(a0).zeros_like(a0)])
@@ -74,8 +74,8 @@ def probes_for(
     def bound(point: list[Array]) -> tuple[Problem, Array]:
         changed = dict(zip(chosen, point, strict=True))
         *own, mu, a0 = (changed.get(*x) for x in enumerate(arrays))
-        call, model = rebuild(own)
-        return plan.bind(model, mu, with_forward_derivatives(call), True), a0
+        call, system = rebuild(own)
+        return plan.bind(system, mu, with_forward_derivatives(call), True), a0
 
     def start(point: list[Array]) -> Array:
         problem, a0 = bound(point)
@@ -93,7 +93,7 @@ def probes_for(
 
 
 def _along_parameters(
-    plan: Plan, call: Caller, model: object, clock: Clock, a0: Array, mu: Array
+    plan: Plan, call: Caller, system: object, clock: Clock, a0: Array, mu: Array
 ) -> Array:
     """(n, d, B). If they are few, each has a direction of its own."""
     xp, count = namespace(mu), mu.shape[0]
@@ -105,7 +105,7 @@ def _along_parameters(
     # Each knot of an input series brings a kink of its own, which a parameter in other units would
     # hide. So what moves the right-hand side more than the lower quartile does is scaled down.
     def readings(mu: Array) -> Array:
-        problem = plan.bind(model, mu, call, False)
+        problem = plan.bind(system, mu, call, False)
         a = as_real(xp.astype(problem.enter(a0), a0.dtype))
         size = largest_entries(a) + problem.typical_size
         signal = rates_near(real_view(problem, a0), a, size, share=1.0)

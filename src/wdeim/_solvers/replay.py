@@ -15,21 +15,20 @@ from .._backend.autodiff import constant, counted_loop
 from .._backend.linalg import largest_entries
 from .._backend.members import take_along, when_any
 from .._backend.types import Array, MaybeArray
-from .adaptive import Tolerances, plot_course
+from .adaptive import plot_course
 from .algebraic import consistent
 from .chord import Kept
-from .clock import Clock
 from .control import Course
 from .dense import Span
 from .embedded import StepStart, explicit_step, first_equation, implicit_step
 from .equation import linearize
 from .implicit import ImplicitStepper, has_one_inverse
+from .methods import Embedded
 from .newton import Newton
-from .plan import Plan
+from .plan import Plan, Shared
 from .status import Outcome
 from .stops import Stops
-from .switching import TABLEAUX
-from .system import System, as_real, differential, kept, real_view
+from .system import System, as_real, differential, observed, real_view
 from .tableaux import Tableau
 
 
@@ -68,20 +67,20 @@ _Run: TypeAlias = tuple[Position, tuple[MaybeArray, ...]]
 
 def solve(
     plan: Plan,
+    method: Embedded,
     system: System,
     frozen: System,
-    clock: Clock,
-    tolerances: Tolerances,
+    shared: Shared,
     a0: Array,
     jumps: Array | None,
     itinerary: Itinerary | None,
 ) -> Outcome:
     """`frozen` is the system as a constant. A solve with one time has no `itinerary`."""
-    xp, dtype, batch = namespace(a0), a0.dtype, a0.shape[1]
+    xp, dtype, batch, clock = namespace(a0), a0.dtype, a0.shape[1], shared.clock
     system, frozen, a0 = real_view(system, a0), real_view(frozen, a0), as_real(a0)
 
     def observe(states: Array) -> tuple[MaybeArray, ...]:
-        values = kept(system, xp.reshape(states, (a0.shape[0], -1)), plan.keep_states, dtype)
+        values = observed(system, xp.reshape(states, (a0.shape[0], -1)), plan.stores_states, dtype)
         return tuple(x if x is None else xp.reshape(x, (-1, *states.shape[1:])) for x in values)
 
     history = observe(xp.broadcast_to(a0[:, None, :], (a0.shape[0], *clock.times.shape, batch)))
@@ -90,16 +89,16 @@ def solve(
         found, shift = itinerary.found_stops, constant(clock.times[0]) - clock.times[0]
         stops = Stops(jumps, None if found is None else found + shift)
         size = itinerary.expected_size[0, :]
-        course = plot_course(plan, clock, constant(tolerances), a0, stops, size)
+        course = plot_course(plan, clock, constant(shared.tolerances), a0, stops, size)
         t = itinerary.ends[0, :]
         run = Position(a0, xp.zeros_like(a0), t, t, course.first_peak(system, a0)), history
-        for tableau in TABLEAUX[plan.method]:
+        for tableau in method.pairs:
             repeat = _repeater(tableau, system, frozen, course, itinerary, observe)
             count = xp.max(itinerary.counts[int(tableau.diagonal > 0), :])
             run = counted_loop(count, plan.max_steps, repeat, run)
         history = run[1]
     states, outputs = (x if x is None else xp.permute_dims(x, (2, 0, 1)) for x in history)
-    return Outcome(states, outputs, None, None)
+    return Outcome.of_values(states, outputs, a0)
 
 
 def take_step(
@@ -117,7 +116,7 @@ def take_step(
     """
     xp, a, moves = namespace(end), at.a, end > at.t
     window, now = course.window(at.since, until), course.clock.times[0] + at.t
-    if system.dynamic is not None:
+    if system.differential_mask is not None:
         restarts = (at.t == at.since) & (at.t > 0) & moves
         a = when_any(
             restarts,

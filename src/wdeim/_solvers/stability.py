@@ -16,7 +16,8 @@ from .._backend.control import for_loop
 from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
 from .._backend.types import Array, Condition, Count, MaybeArray, Scalar
-from .explicit import Method, Response
+from .explicit import Response
+from .methods import Explicit
 from .system import System, add, as_real, real_view
 
 # Beyond this |hλ|, each of the methods is unstable for nearly all decaying modes.
@@ -120,7 +121,7 @@ class Suspicion(NamedTuple):
             suspicious | lingers | xp.isfinite(self.violent_since), noted, self, wait=False
         )
 
-    def verdict(self, method: Method, system: System, finite: Array) -> tuple[Array, Array]:
+    def verdict(self, method: Explicit, system: System, finite: Array) -> tuple[Array, Array]:
         """Whose steps were unstable, and since when. `finite` tells who reached the end."""
         xp = namespace(finite)
         overflowed = ~finite & xp.isfinite(self.violent_since) & self.unfounded
@@ -166,7 +167,7 @@ class _Frozen:
         return 0.0
 
 
-def _is_unstable(method: Method, system: System, seen: Suspicion) -> Array:
+def _is_unstable(method: Explicit, system: System, seen: Suspicion) -> Array:
     xp, worst, earlier = namespace(seen.exposure), seen.strongest, seen.earlier
     limit = xp.where(
         seen.shows, math.log(2), xp.full_like(seen.exposure, math.log(_PASSING_GROWTH))
@@ -190,7 +191,7 @@ def _is_unstable(method: Method, system: System, seen: Suspicion) -> Array:
     return for_loop(2, judge, xp.zeros_like(seen.shows), on=seen.exposure)
 
 
-def _excess_growth(method: Method, system: System, at: _Sighting) -> tuple[Array, Array]:
+def _excess_growth(method: Explicit, system: System, at: _Sighting) -> tuple[Array, Array]:
     """By how much a step amplifies more than the true flow does, and that growth; as logarithms."""
     xp, h = namespace(at.state), at.step[:, None, None]
     system, a = real_view(system, at.state), as_real(at.state)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import enum
 from typing import NamedTuple
 
-from .._backend.arrays import namespace
-from .._backend.types import Array, MaybeArray
+from .._backend.arrays import filled, namespace
+from .._backend.types import Array
 
 
 class Status(enum.IntEnum):
@@ -40,13 +40,23 @@ class Status(enum.IntEnum):
 
 
 class Outcome(NamedTuple):
-    """What a solver returns for a tile. The values of members that failed mean nothing."""
+    """The result of a solve, from a single method up to a whole batch in either engine."""
 
-    states: MaybeArray  # (B, k, T) or None
-    outputs: MaybeArray  # (B, o, T) or None
-    status: MaybeArray  # (B,)
-    time: MaybeArray  # (B,): the last time that a member reached in good health
+    states: Array | None  # (B, k, T)
+    outputs: Array | None  # (B, o, T)
+    status: Array  # (B,)
+    # (B,): the last time that a member reached in good health. It may be None if none has failed.
+    time: Array | None
     steps: Array | None = None
+
+    @property
+    def success(self) -> Array:
+        return self.status == 0
+
+    @classmethod
+    def of_values(cls, states: Array | None, outputs: Array | None, a: Array) -> Outcome:
+        """For a pass that knows that its members (k, B) do not fail."""
+        return cls(states, outputs, filled(a.shape[1], 0, a), None)
 
 
 def flag(status: Array, condition: Array, cause: Status) -> Array:

@@ -16,7 +16,7 @@ from .equation import Equation, invert_shifted
 from .least_squares import Residual, minimize
 from .newton import Newton
 from .status import Outcome, Status, flag
-from .system import System, as_real, kept, real_view
+from .system import System, as_real, observed, real_view
 
 _ATTEMPTS = 48
 # Of this many attempts, the first is Newton on the steady equation, and the others are steps.
@@ -34,20 +34,20 @@ class _Walk(NamedTuple):
 def solve(
     system: System, clock: Clock, guess: Array, newton: Newton, keep_states: bool, *, smooth: bool
 ) -> Outcome:
-    """With `smooth`, the roots are differentiated implicitly, and the status is left out."""
+    """With `smooth`, the roots are differentiated implicitly, and taken to exist."""
     xp, dtype, t = namespace(guess), guess.dtype, instant(clock.times, 0)
     system, guess = real_view(system, guess), as_real(guess)
     if system.is_linear and system.tall_mass is None:
         z, status = _solve_linear(system, t, guess)
     elif smooth:
-        status = None
+        status = filled(guess.shape[1], 0, guess)
         vanishing: Callable[[Array], Array] = functools.partial(system.rhs, t)
         if system.tall_mass is not None:
             vanishing = Residual(_at_rest(system, t, guess)).gradient
         z = implicit_root(vanishing, guess, lambda z: _search(system, t, z, newton)[0])
     else:
         z, status = _search(system, t, guess, newton)
-    values = kept(system, z, keep_states, dtype)
+    values = observed(system, z, keep_states, dtype)
     states, outputs = (x if x is None else xp.permute_dims(x, (1, 0))[:, :, None] for x in values)
     return Outcome(states, outputs, status, place(clock.times, guess))
 

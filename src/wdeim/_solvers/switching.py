@@ -12,9 +12,9 @@ from .._backend.members import choose, repeat_while
 from .._backend.types import Array, Count
 from .control import DECAY_FOLLOWED, Course, Members, ones_where
 from .dense import Span
-from .tableaux import DOPRI5, ESDIRK5, Tableau
+from .methods import Embedded
+from .tableaux import Tableau
 
-TABLEAUX = {"dopri5": (DOPRI5,), "esdirk5": (ESDIRK5,), "auto": (DOPRI5, ESDIRK5)}
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
 _STIFF_STEP = 1.7
 _EVIDENCE = 3
@@ -85,7 +85,7 @@ March = Callable[
 
 
 def integrate(
-    method: str,
+    method: Embedded,
     course: Course,
     march: March[Rider, Buffer],
     start: Members,
@@ -114,11 +114,11 @@ def integrate(
         again = starts_again(s)
         status, t = choose(again, (s.status, s.t), (status, t))
         s, own = choose(again, (start._replace(attempts=s.attempts), rider), (s, own))
-        return *march(ESDIRK5, is_running, s, own, buffer), status, t
+        return *march(method.pairs[1], is_running, s, own, buffer), status, t
 
-    if method != "auto":
-        return march(TABLEAUX[method][0], is_running, start, rider, buffer)
-    s, own, buffer = march(DOPRI5, stays_explicit, start, rider, buffer)
+    if len(method.pairs) == 1:
+        return march(method.pairs[0], is_running, start, rider, buffer)
+    s, own, buffer = march(method.pairs[0], stays_explicit, start, rider, buffer)
     run = s._replace(h=_HANDOVER_GROWTH * s.h), own, buffer, xp.zeros_like(s.status), s.t
     s, own, buffer, status, t = repeat_while(
         lambda run: is_running(run[0]) | starts_again(run[0]), implicitly, run, 2

@@ -23,7 +23,7 @@ class System(Protocol):
         """Whether A depends on time."""
 
     @property
-    def dynamic(self) -> MaybeArray:
+    def differential_mask(self) -> MaybeArray:
         """The diagonal of D, (k, 1), which is 0 for an algebraic unknown; None if all are 1."""
 
     @property
@@ -69,7 +69,7 @@ class Problem(System, Protocol):
     """A system, and how it relates to the states that are given and returned."""
 
     @property
-    def unfit(self) -> MaybeArray:
+    def singular_mass(self) -> MaybeArray:
         """Who has a singular mass, (B or 1,); None if that cannot happen."""
 
     def enter(self, a: Array) -> Array:
@@ -85,8 +85,8 @@ class _RealView:
     def __init__(self, system: System, dtype: DType) -> None:
         self._system, self._dtype = system, dtype
         self.is_linear, self.typical_size = system.is_linear, system.typical_size
-        self.varies, mask = system.varies, system.dynamic
-        self.dynamic = None if mask is None else namespace(mask).concat([mask, mask])
+        self.varies, mask = system.varies, system.differential_mask
+        self.differential_mask = None if mask is None else namespace(mask).concat([mask, mask])
         mass = system.tall_mass
         self.tall_mass = None if mass is None else real_matrices(mass, dtype)
 
@@ -159,10 +159,10 @@ def add(first: Array | None, second: Array | None) -> MaybeArray:
 
 def differential(system: System, x: Array) -> Array:
     """D x."""
-    return x if system.dynamic is None else system.dynamic * x
+    return x if system.differential_mask is None else system.differential_mask * x
 
 
-def kept(
+def observed(
     system: System, a: Array, keep_states: bool, dtype: DType
 ) -> tuple[MaybeArray, MaybeArray]:
     """The states and outputs that a solve returns; either may be None."""

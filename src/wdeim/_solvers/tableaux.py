@@ -19,7 +19,7 @@ Extra = TypeVar("Extra")
 
 
 class Tableau(NamedTuple):
-    """A method whose last stage is its result; `MIDPOINT` goes on from there to the step's end.
+    """A Butcher tableau whose last stage is its result (FSAL if explicit, else stiffly accurate).
 
     Stage i solves z = a + h·Σⱼ rows[i][j]·kⱼ + h·diagonal·f(z). The first slope may be carried
     over from the step before, and then has a node but no row.
@@ -32,7 +32,9 @@ class Tableau(NamedTuple):
     embedded: tuple[float, ...] = ()
     error_order: int = 0
     # Weights of the term θ²(1 − θ)² that raises the order of Hermite's interpolant.
-    bump: tuple[float, ...] = ()
+    dense: tuple[float, ...] = ()
+    # Whether the stage lies in the middle of the step, whose end is then extrapolated from it.
+    extrapolates: bool = False
 
     @property
     def carried(self) -> int:
@@ -43,12 +45,20 @@ class Tableau(NamedTuple):
         weights = (*self.rows[-1], self.diagonal)
         return tuple(b - e for b, e in zip(weights, self.embedded, strict=True))
 
+    def kernel_constants(self, prefix: str) -> dict[str, object]:
+        known, guess = stage_weights(self)
+        parts = {"STAGES": len(self.nodes), "NODES": self.nodes, "KNOWN": known, "GUESS": guess}
+        parts |= {"DIAGONAL": float(self.diagonal), "EXTRAPOLATES": self.extrapolates}
+        if self.embedded:
+            parts |= {"ERROR": self.error, "ORDER": self.error_order, "DENSE": self.dense}
+        return {f"{prefix}_{name}": x for name, x in parts.items()}
+
 
 # The diagonal entry that makes two-stage methods L-stable.
 GAMMA = 1 - 0.5**0.5
 
 IMPLICIT_EULER = Tableau(nodes=(1,), rows=((),), diagonal=1)
-MIDPOINT = Tableau(nodes=(1 / 2,), rows=((),), diagonal=1 / 2)
+MIDPOINT = Tableau(nodes=(1 / 2,), rows=((),), diagonal=1 / 2, extrapolates=True)
 # Alexander, "Diagonally implicit Runge–Kutta methods for stiff O.D.E.'s".
 SDIRK2 = Tableau(nodes=(GAMMA, 1), rows=((), (1 - GAMMA,)), diagonal=GAMMA)
 
@@ -65,7 +75,7 @@ DOPRI5 = Tableau(
     ),
     embedded=(5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40),
     error_order=5,
-    bump=(
+    dense=(
         -12715105075 / 11282082432,
         0,
         87487479700 / 32700410799,
@@ -122,7 +132,7 @@ ESDIRK5 = Tableau(
     ),
     error_order=5,
     # The least weights that meet the conditions of order 4 and add no error to stiff modes.
-    bump=(
+    dense=(
         -1.908867492927818,
         0.8723065938975653,
         1.9464613903789347,

@@ -16,11 +16,12 @@ import numpy as np
 
 from .._backend.arrays import counting, eps, filled, like, namespace
 from .._backend.autodiff import directional_derivatives, for_each
+from .._backend.callbacks import Caller
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import put_along, repeat_while
 from .._backend.types import Array, Count
 from . import adaptive
-from .adaptive import AT_REST, Tolerances, expected_size, rates_near, sources_of
+from .adaptive import AT_REST, expected_size, rates_near, sources_of
 from .clock import Clock
 from .control import (
     DECAY_FOLLOWED,
@@ -36,14 +37,16 @@ from .control import (
     step_end,
 )
 from .dense import Span
-from .plan import Plan
-from .probes import Probes
+from .methods import Embedded
+from .plan import PerMember, Plan, Shared, Tolerances
+from .probes import Moving, Probes, probes_for
 from .replay import Itinerary, Position, take_step
 from .status import Outcome, Status, flag
 from .stops import Grid
 from .switching import Stiffness, integrate
-from .system import System, differential
+from .system import System, differential, real_view
 from .tableaux import Tableau
+from .translation import with_first_failures
 
 # The state is moved by this many roundings, to see how much of a tangent's forcing is noise.
 _ROUNDINGS = 16
@@ -69,14 +72,15 @@ _Progress: TypeAlias = tuple[Members, _Rider, Array]
 
 
 def plan_steps(
-    plan: Plan,
-    frozen: System,
-    probes: Probes,
-    clock: Clock,
-    tolerances: Tolerances,
-    jumps: Array | None,
-) -> tuple[Itinerary, Outcome, Array]:
-    """The steps, an outcome without values, and the start. All arguments are constants."""
+    plan: Plan, method: Embedded, moving: Moving, call: Caller, shared: Shared, members: PerMember
+) -> tuple[Itinerary, Outcome]:
+    """The steps, and an outcome without values. All arguments are constants."""
+    (system, clock, tolerances), (start, mu, jumps) = shared, members
+    probes, problem = (
+        probes_for(plan, moving, call, system, clock, start, mu),
+        plan.bind(system, mu, call, False),
+    )
+    frozen = real_view(problem, start)
     a0, v0, _ = directional_derivatives(
         lambda point: (probes.start(point), None), probes.point, probes.directions
     )
@@ -86,7 +90,7 @@ def plan_steps(
     peaks = xp.maximum(peaks, AT_REST / DECAY_FOLLOWED * tangent_sizes)
     tangents = _stacked(_Tangent(v0, xp.zeros_like(v0), peaks, xp.zeros_like(peaks)))
     s, rider, ends = integrate(
-        plan.method,
+        method,
         course,
         functools.partial(_march, frozen, probes, course),
         at_start(frozen, course, a0),
@@ -95,7 +99,8 @@ def plan_steps(
     )
     counts = xp.where(s.status == 0, rider.counts, 0)
     itinerary = Itinerary(xp.reshape(ends, (-1, batch)), counts, course.stops.found, size[None, :])
-    return itinerary, Outcome(None, None, s.status, clock.times[0] + s.t, s.attempts), a0
+    status = with_first_failures(plan, problem, a0, s.status)
+    return itinerary, Outcome(None, None, status, clock.times[0] + s.t, s.attempts)
 
 
 def _plot_course(
@@ -103,7 +108,7 @@ def _plot_course(
     frozen: System,
     probes: Probes,
     clock: Clock,
-    tolerances: Tolerances,
+    tolerances: Tolerances | None,
     a0: Array,
     jumps: Array | None,
 ) -> tuple[Course, Array, Array]:

@@ -9,7 +9,8 @@ from .._backend.linalg import largest_entries
 from .._backend.types import Array
 from .algebraic import completed, consistent, consistent_by, length_for
 from .clock import Clock, Window, instant
-from .plan import CONTROLLED_METHODS, Plan
+from .methods import STEADY
+from .plan import Plan
 from .status import Outcome, Status, flag
 from .system import Problem, as_real, differential, from_real, real_view
 
@@ -18,12 +19,12 @@ def entered(plan: Plan, problem: Problem, clock: Clock, a: Array) -> Array:
     """The unknowns at the start."""
     z = problem.enter(a)
     z = namespace(z).astype(z, a.dtype, copy=False)
-    if problem.dynamic is None or plan.method == "steady" or not clock.gaps.shape[0]:
+    if problem.differential_mask is None or plan.method is STEADY or not clock.gaps.shape[0]:
         return z
     start, end = instant(clock.times, 0), instant(clock.times, 1)
     window = Window.between(start, end, start, plan.resolution)
     system, real = real_view(problem, z), as_real(z)
-    if plan.method in CONTROLLED_METHODS:
+    if plan.method.is_controlled:
         return from_real(consistent(system, clock, window, start, real), z.dtype)
     # With fixed steps all members share their times, and the steps tell the time scale.
     size = length_for(clock, window, real, plan.substeps)
@@ -35,11 +36,13 @@ def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outc
     xp, status = namespace(start), outcome.status
     if plan.translated:
         path = xp.permute_dims(outcome.states, (2, 1, 0))
-        if problem.dynamic is not None and plan.method in CONTROLLED_METHODS and path.shape[0] > 1:
+        if (
+            problem.differential_mask is not None
+            and plan.method.is_controlled
+            and path.shape[0] > 1
+        ):
             path = xp.concat([path[:1, ...], _completed(plan, problem, clock, path[1:, ...])])
         outcome = _translated(plan, problem, clock, path, outcome)
-    if status is None:
-        return outcome
     status = with_finite_values(status, *outcome[:2]) if plan.translated else status
     return outcome._replace(status=with_first_failures(plan, problem, start, status))
 
@@ -57,11 +60,11 @@ def with_finite_values(status: Array, *values: Array | None) -> Array:
 def with_first_failures(plan: Plan, problem: Problem, start: Array, status: Array) -> Array:
     """The status, in which a singular mass or a start that was not found is the cause."""
     xp = namespace(start)
-    if problem.dynamic is not None and plan.method != "steady":
+    if problem.differential_mask is not None and plan.method is not STEADY:
         unsolved = ~xp.isfinite(largest_entries(start)) & (status != int(Status.SINGULAR))
         status = xp.where(unsolved, int(Status.NEWTON_FAILED), status)
-    if problem.unfit is not None:
-        status = xp.where(problem.unfit, int(Status.SINGULAR), status)
+    if problem.singular_mass is not None:
+        status = xp.where(problem.singular_mass, int(Status.SINGULAR), status)
     return status
 
 

@@ -12,10 +12,10 @@ from .._backend.types import Array, HostArray
 from .._checks import as_array, require_finite
 from .._models.dirichlet import free_rows
 from .._models.model import parts_of
-from .._models.parameters import of_member
 from .._models.parts import factor
 from .._models.pins import Pins
 from .._progress import announce
+from .._system.parameters import of_member
 from .._weights.snapshot_input import as_snapshots
 from .._weights.weight import column_norms, form_of, weight_for
 from .design import Task

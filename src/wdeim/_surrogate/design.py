@@ -6,8 +6,8 @@ import math
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .._backend.types import Array, HostArray
-from .._models.callbacks import UserFunction
 from .._models.model import Model
+from .._system.functions import UserFunction
 from .._weights.weight import Weight
 from .domain import ParameterForm
 

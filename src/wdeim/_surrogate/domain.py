@@ -12,8 +12,8 @@ from .._backend.autodiff import constant
 from .._backend.records import Record, static
 from .._backend.types import Array, HostArray
 from .._checks import as_array, require_finite
-from .._models.parameters import Named, Names, Params, joined_rows, readings
 from .._solvers.system import as_real
+from .._system.parameters import Named, Names, Params, joined_rows, readings
 
 
 class ParameterForm(Record):

@@ -16,12 +16,13 @@ from .._checks import (
     require_type,
     warn,
 )
-from .._models.callbacks import Theta, UserFunction, user_function
 from .._models.model import Model, parts_of
-from .._models.parameters import Params
 from .._progress import on_a_terminal
-from .._reduction.options import MAX_STEPS, checked_times
-from .._solvers.plan import CONTROLLED_METHODS, FIXED_METHODS, ControlledMethod, FixedMethod
+from .._rom.options import MAX_STEPS
+from .._rom.times import checked_times
+from .._solvers.methods import METHODS, ControlledMethod, FixedMethod
+from .._system.functions import Theta, UserFunction, user_function
+from .._system.parameters import Params
 from .._weights.weight import Weight, WeightLike
 from .builder import Builder
 from .data import Runs, checked_paths
@@ -186,9 +187,9 @@ def _steps(
 ) -> tuple[Stepping | None, dict[str, Any]]:
     """The `steps` and `controls` of a task."""
     if method is not None:
-        require_choice(method, "method", (*FIXED_METHODS, *CONTROLLED_METHODS))
+        require_choice(method, "method", tuple(METHODS))
     limit = as_count(MAX_STEPS if max_steps is None else max_steps, "max_steps")
-    if method in FIXED_METHODS:
+    if method is not None and not METHODS[method].is_controlled:
         if jumps is not None or max_steps is not None:
             raise ValueError(f"method={method!r} takes fixed steps; drop jumps and max_steps")
         count = as_count(1 if substeps is None else substeps, "substeps")

@@ -16,14 +16,15 @@ from .._backend.types import AnyArray, Array, HostArray
 from .._checks import as_vectors
 from .._interpolation.deim import deim
 from .._interpolation.interpolant import Interpolant
-from .._models.callbacks import UserFunction
 from .._models.model import parts_of
-from .._models.sampled import Forcing
 from .._pod.basis import basis_form
 from .._progress import within
 from .._reduction.projection import reduce
 from .._reduction.quadrature import Quadrature, ecsw
-from .._reduction.reduced import ReducedModel
+from .._rom.model import ReducedModel
+from .._system.functions import UserFunction
+from .._system.inputs import Forcing
+from .._system.kinds import SampledSource
 from .design import Design
 from .domain import Box
 from .holdout import unsolved
@@ -217,7 +218,9 @@ class Fit:
     def _start(self, name: str, given: UserFunction | Array | None, rank: int) -> Start:
         basis = self.basis(rank)
         if isinstance(given, UserFunction):
-            return Projected(Forcing(adjoint(basis_form(basis).apply(basis.modes)), (), given))
+            return Projected(
+                Forcing(adjoint(basis_form(basis).apply(basis.modes)), SampledSource(given))
+            )
         fitted = self._first_states
         weights: AnyArray
         if given is None:

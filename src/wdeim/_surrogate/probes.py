@@ -13,10 +13,10 @@ from .._backend.rows import scale_rows
 from .._backend.types import Array, HostArray
 from .._models.elements import Elements, mesh_of
 from .._models.model import parts_of
-from .._models.parameters import of_member
 from .._pod.basis import Basis
 from .._pod.pod import pod
 from .._progress import announce
+from .._system.parameters import of_member
 from .._weights.weight import form_of
 from .data import Data
 from .spectrum import Spectrum, principal

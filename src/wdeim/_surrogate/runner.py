@@ -7,8 +7,8 @@ from typing import Any
 
 from .._backend.records import Record, static
 from .._backend.types import Array, ArrayLike
-from .._reduction.reduced import ReducedModel
-from .._reduction.solution import Solution
+from .._rom.model import ReducedModel
+from .._rom.solution import Solution
 from .domain import ParameterForm
 from .start import Start
 

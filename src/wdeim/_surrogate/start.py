@@ -14,8 +14,8 @@ from .._backend.callbacks import call_each
 from .._backend.records import Record, static
 from .._backend.tiles import map_tiles
 from .._backend.types import Array, HostArray
-from .._models.parameters import Names, by_name
-from .._models.sampled import Forcing
+from .._system.inputs import Forcing
+from .._system.parameters import Names, by_name
 from .domain import Box
 
 # The parameters that are multiplied, with repeats.

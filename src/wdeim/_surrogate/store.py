@@ -15,7 +15,7 @@ import numpy as np
 from .._atomic import replacing
 from .._backend.arrays import like, to_host
 from .._backend.types import ArrayLike, HostArray
-from .._models.parameters import of_member
+from .._system.parameters import of_member
 from .data import Runs, checked_paths
 from .design import Task
 

@@ -16,13 +16,13 @@ from .._backend.linalg import abs2
 from .._backend.records import Movable, static
 from .._backend.types import Array, ArrayLike, Devices, HostArray
 from .._checks import warn
-from .._models.parameters import Params
 from .._models.pins import Pins
 from .._models.snapshots import Snapshots
 from .._pod.basis import Basis
-from .._reduction.options import checked_times
-from .._reduction.reduced import ReducedModel
-from .._reduction.solution import Solution, only_member
+from .._rom.model import ReducedModel
+from .._rom.solution import Solution, only_member
+from .._rom.times import checked_times
+from .._system.parameters import Params
 from .companion import Pair
 from .domain import Box, ParameterForm
 from .report import Report

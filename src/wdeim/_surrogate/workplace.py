@@ -15,9 +15,9 @@ from .._backend.libraries import library_of
 from .._backend.records import Kind, map_arrays
 from .._backend.types import Array, HostArray
 from .._models.model import parts_of
-from .._models.parameters import of_member
 from .._models.terms import example_of
 from .._reduction.projection import in_one_place
+from .._system.parameters import of_member
 from .design import Task
 
 Result = TypeVar("Result")

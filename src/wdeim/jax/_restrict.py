@@ -19,9 +19,9 @@ from .._backend.records import static
 from .._backend.tracing import call_compiled
 from .._backend.types import Array, ArrayLike, DType, HostArray, Indices, Scalar
 from .._checks import as_array, as_indices
-from .._models.callbacks import StateFunction, takes_time, user_function
-from .._models.parameters import Params, member_vector, of_member
 from .._models.terms import PlacedTerm
+from .._system.functions import StateFunction, takes_time, user_function
+from .._system.parameters import Params, member_vector, of_member
 from ._program import Program
 from ._slicing import Limits, Slice
 

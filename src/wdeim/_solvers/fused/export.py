@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._atomic import replacing
 from ..._backend.types import HostArray
+from ..methods import STEADY
 from ..plan import Plan
 from ..status import Status
 from .program import Program
@@ -48,13 +49,14 @@ def export(
         "name": name,
         "NAME": name.upper(),
         "real": "float" if sizes["SINGLE"] else "double",
-        "method": plan.method if plan.method == "steady" else f"{plan.method}, {how}",
+        "method": plan.method.name + f", {how}" * (plan.method is not STEADY),
         "stack": entries * program.numbers.itemsize // 1000 + 4,
         "states": sizes["K"],
         "parameters": sizes["D"],
         "outputs": sizes["O"],
         "statuses": "".join(f"\n    {name.upper()}_{x.name} = {x.value}," for x in Status),
         "options": "".join(f"\n        {x}," for x in listed) + "\n    ",
+        "steady": int(plan.method is STEADY),
         "has_rhs": int(has_rhs),
         "coarse": coarse_times,
     }

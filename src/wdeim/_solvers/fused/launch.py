@@ -15,9 +15,8 @@ from ..._backend.arrays import astype, copied, namespace, place, to_host
 from ..._backend.libraries import library_of
 from ..._backend.tiles import GPU_TILE_BYTES
 from ..._backend.types import Array, HostArray
-from ..adaptive import Tolerances
-from ..batch import Columns, Results, Shared
-from ..plan import CONTROLLED_METHODS, Plan
+from ..plan import PerMember, Plan, Shared, Tolerances
+from ..status import Outcome
 from .compiler import library_for
 from .program import Program
 from .source import THREADS, job_type, source_of
@@ -40,10 +39,10 @@ class Kernel:
         }
         self._run = self._on_gpu(reference) if self.on_gpu else self._on_cores()
 
-    def __call__(self, plan: Plan, shared: Shared, columns: Columns, typical: float) -> Results:
+    def __call__(self, plan: Plan, shared: Shared, members: PerMember, typical: float) -> Outcome:
         xp, sizes, real = namespace(self._beside), self.program.sizes, self.program.numbers.dtype
         count, length = (
-            max(x.shape[1] for x in columns if x is not None),
+            members.batch,
             shared.clock.times.shape[0],
         )
         numbers = options_of(plan, shared.tolerances, typical) | {
@@ -51,11 +50,11 @@ class Kernel:
             "time_count": length,
         }
         arrays = self._data | {"times": self._flat(shared.clock.times, np.float64)}
-        for name, x in zip(("start", "params", "jumps"), columns, strict=True):
+        for name, x in zip(("start", "params", "jumps"), members, strict=True):
             if x is not None:
                 arrays[name] = self._flat(x.T, np.float64 if name == "jumps" else real)
                 numbers[f"{name}_stride"] = x.shape[0] * (x.shape[1] > 1)
-        numbers["jump_count"] = 0 if columns.jumps is None else columns.jumps.shape[0]
+        numbers["jump_count"] = 0 if members.jumps is None else members.jumps.shape[0]
         if shared.tolerances and shared.tolerances.atol is not None:
             arrays["atol"] = self._flat(shared.tolerances.atol, real)
         for name, width in (("states", sizes["K"] * plan.keep_states), ("outputs", sizes["O"])):
@@ -76,10 +75,10 @@ class Kernel:
         )
         status, steps = (
             arrays["status"],
-            arrays["steps"] if plan.method in CONTROLLED_METHODS else None,
+            arrays["steps"] if plan.method.is_controlled else None,
         )
-        results = states, outputs, status == 0, astype(status, np.int8), arrays["failed_at"], steps
-        return Results._make(x if x is None else place(x, columns.a0) for x in results)
+        results = states, outputs, astype(status, np.int8), arrays["failed_at"], steps
+        return Outcome._make(x if x is None else place(x, members.a0) for x in results)
 
     def _flat(self, x: Any, dtype: Any = None) -> Array:
         """A contiguous copy where the kernel runs."""

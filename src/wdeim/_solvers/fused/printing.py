@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._backend.types import DType, HostArray
-from .tape import ROW, STATE, TIME, Node, Tape, Value, evaluate, needed, reads
+from ..._expressions.tape import ROW, STATE, TIME, Node, Tape, Value, evaluate, needed, reads
 
 _ARITHMETIC = {
     "add": "{} + {}",

@@ -8,14 +8,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._backend.types import DType, HostArray
+from ..._expressions.tape import TIME, Node, Tape, Value, reads, slopes
 from .printing import Data, Printer
-from .tape import TIME, Node, Tape, Value, reads, slopes
 
 # Pairs of a factor and the matrix or column that it multiplies.
 Sum: TypeAlias = Sequence[tuple[Value, HostArray]]
 
 
-class Rows(NamedTuple):
+class RowLoop(NamedTuple):
     """V expressions that are evaluated at each of P rows."""
 
     values: list[Value]
@@ -35,10 +35,10 @@ class Equations(NamedTuple):
     enter: HostArray
     linear: Sum
     sources: Sum
-    forcings: list[Rows]
+    forcings: list[RowLoop]
     gather: HostArray
     origin: Sum
-    terms: list[Rows]
+    terms: list[RowLoop]
     readout: Sum
     offsets: Sum
 
@@ -110,7 +110,7 @@ def _merged(terms: Sum) -> dict[Value, HostArray]:
 
 
 def _print_terms(
-    printer: Printer, terms: list[Rows]
+    printer: Printer, terms: list[RowLoop]
 ) -> tuple[int, list[HostArray], list[HostArray]]:
     """The number of samples; and for each slope, the sample and the input that it connects."""
     samples, first_slope, slope_rows, slope_inputs = 0, 0, [], []

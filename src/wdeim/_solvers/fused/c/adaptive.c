@@ -1,10 +1,12 @@
 /* Integration under error control. Each lane has its own time and step. */
 
-#define STAGES (int)(sizeof EXPLICIT_NODES / sizeof *EXPLICIT_NODES)
+#define SWITCHES (HAS_EXPLICIT && HAS_IMPLICIT)
+#define STAGES (stiff ? IMPLICIT_STAGES : EXPLICIT_STAGES)
+#define MOST_STAGES (IMPLICIT_STAGES > EXPLICIT_STAGES ? IMPLICIT_STAGES : EXPLICIT_STAGES)
 
 /* Times count from the start. `end` is that of the step that is being tried. */
 typedef struct {
-    vec a[N], result[N], slopes[STAGES * N];
+    vec a[N], result[N], slopes[MOST_STAGES * N];
     vec peak, error; /* the largest size so far; the last error, in tolerances */
     vec debt;        /* the errors of steps that could not be shortened */
     vec stiffness;   /* the evidence in the recent explicit steps */
@@ -45,7 +47,7 @@ FUNCTION void tolerances(const Tile *m, const Course *c, const vec *a, const vec
         const vec size = larger(v_fabs(a[i]), v_fabs(b[i]));
         allowed[i] = share * ((real)job->rtol * size + job->atol[i]) + (real)TINY;
     } else {
-        vec size = larger((real)CONTROL_DECAY_FOLLOWED * c->peak, largest(a));
+        vec size = larger((real)TUNED(control, DECAY_FOLLOWED) * c->peak, largest(a));
         if (b != a) size = larger(size, largest(b));
         size = (real)(share * job->rtol / sqrt((double)N)) * size + (real)TINY;
         EACH(i, N) allowed[i] = size;
@@ -59,35 +61,35 @@ FUNCTION real largest_atol(const Job *job) {
 }
 
 /* What an implicit step costs, in explicit ones. */
-#define IMPLICIT_COST (SWITCHING_COST + SWITCHING_COST_PER_UNKNOWN * N)
+#define IMPLICIT_COST (TUNED(switching, COST) + TUNED(switching, COST_PER_UNKNOWN) * N)
 
 /* `before` is the last stage but one, and is overwritten. It has the same time as the result, so the
  * two differ along the fastest active mode. */
 FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask running) {
-    const vec *last = c->slopes + (STAGES - 1) * N;
+    const vec *last = c->slopes + (EXPLICIT_STAGES - 1) * N;
     vec size = largest(c->result), cause = splat(0), effect = cause, ahead = cause;
     const vec unit = 1 / (c->peak + size);
     EACH(i, N) {
         const vec moved = (c->result[i] - before[i]) * unit, felt = (last[i] - last[i - N]) * (h * unit);
         cause += moved * moved, effect += felt * felt;
     }
-    const mask limited = running & (effect > (real)(SWITCHING_STIFF_STEP * SWITCHING_STIFF_STEP) * cause);
+    const mask limited = running & (effect > (real)(TUNED(switching, STIFF_STEP) * TUNED(switching, STIFF_STEP)) * cause);
     mask for_it = limited;
     if (any_lane(limited)) {
-        size = larger(size, (real)CONTROL_DECAY_FOLLOWED * c->peak);
+        size = larger(size, (real)TUNED(control, DECAY_FOLLOWED) * c->peak);
         const vec allowed = (real)m->job->rtol * size + largest_atol(m->job);
         /* The curvature tells the amplitude, where an offset makes it smaller than the state. */
         EACH(i, N) before[i] = c->result[i] - c->a[i];
         const vec change = largest(before);
         EACH(i, N) before[i] = last[i] - c->slopes[i];
-        const vec bend = h * largest(before) - (real)SWITCHING_RINGING * allowed;
+        const vec bend = h * largest(before) - (real)TUNED(switching, RINGING) * allowed;
         const vec amplitude = pick(bend > 0, smaller(change * (change / bend), size), size);
         const vec reach = v_pow(allowed, splat(0.2)) * v_pow(amplitude, splat(0.8));
-        for_it &= (real)IMPLICIT_COST * change <= (real)SWITCHING_REACH * reach;
+        for_it &= (real)IMPLICIT_COST * change <= (real)TUNED(switching, REACH) * reach;
     }
     /* A tight tolerance can also keep the steps of a stiff model well inside the stable range. */
     EACH_LANE LANE(ahead) = (real)((c->span - c->t[l]) / c->h[l]);
-    for_it |= running & (m->steps > (real)(m->job->max_steps / SWITCHING_PATIENCE))
+    for_it |= running & (m->steps > (real)(m->job->max_steps / TUNED(switching, PATIENCE)))
               & (ahead > (real)m->job->max_steps - m->steps);
     c->stiffness += truth(for_it) - truth(running & NOT(for_it) & (c->stiffness > 0));
     c->was_limited |= limited;
@@ -95,19 +97,19 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
 
 FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
     VECTOR(before);
-    for (int stage = 1; stage < STAGES; stage++) {
-        if (AUTO && stage == STAGES - 1) copy(before, c->result);
+    for (int stage = 1; stage < EXPLICIT_STAGES; stage++) {
+        if (SWITCHES && stage == EXPLICIT_STAGES - 1) copy(before, c->result);
         combine(c->result, c->a, h, EXPLICIT_KNOWN[stage - 1], c->slopes, stage);
         set_stage_times(m, c, EXPLICIT_NODES[stage]);
         rhs(m, c->result, c->slopes + stage * N);
     }
-    if (AUTO) note_stiffness(m, c, h, before, running);
+    if (SWITCHES) note_stiffness(m, c, h, before, running);
 }
 
 /* The result is who has solved them all. */
 FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
     Equation e = {c->a, (real)IMPLICIT_DIAGONAL * h, splat(1)};
-    const mask fresh = solved & is_stale(c->wear, e.step, EMBEDDED_STEP_MISMATCH, 1);
+    const mask fresh = solved & is_stale(c->wear, e.step, TUNED(embedded, STEP_MISMATCH), 1);
     VECTOR(known); VECTOR(allowed);
     LOCAL(Iterate, p, 1);
     if (any_lane(fresh)) {
@@ -115,13 +117,13 @@ FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
         renew(m, &c->wear, fresh, &e, 0);
     }
     e.known = known;
-    for (int stage = 1; stage < STAGES; stage++) {
+    for (int stage = 1; stage < IMPLICIT_STAGES; stage++) {
         combine(known, c->a, h, IMPLICIT_KNOWN[stage - 1], c->slopes, stage);
         combine(p->z, c->a, h, IMPLICIT_GUESS[stage - 1], c->slopes, stage);
         set_stage_times(m, c, IMPLICIT_NODES[stage]);
         begin_chord(m, &e, p);
-        tolerances(m, c, p->z, p->z, EMBEDDED_NEWTON_SHARE, allowed);
-        solved = finish_chord(m, &e, p, allowed, EMBEDDED_NEWTON_RATE, solved, CHORD_MAX_ITERATIONS,
+        tolerances(m, c, p->z, p->z, TUNED(embedded, NEWTON_SHARE), allowed);
+        solved = finish_chord(m, &e, p, allowed, TUNED(embedded, NEWTON_RATE), solved, TUNED(chord, MAX_ITERATIONS),
                               &c->wear);
         stage_slope(&e, p->z, c->slopes + stage * N);
     }
@@ -132,17 +134,17 @@ FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
 FUNCTION vec step_factor(const Course *c, int stiff, vec error, mask solved) {
     const mask retried = c->error > 1;
     const vec order = splat(stiff ? IMPLICIT_ORDER : EXPLICIT_ORDER), one = splat(1);
-    vec factor = (real)CONTROL_SAFETY * v_pow(error, -1 / order);
-    if (stiff) factor = pick((factor > 1) & (factor < (real)CONTROL_WORTH_GROWING), one, factor);
+    vec factor = (real)TUNED(control, SAFETY) * v_pow(error, -1 / order);
+    if (stiff) factor = pick((factor > 1) & (factor < (real)TUNED(control, WORTH_GROWING)), one, factor);
     else {
-        const vec before = larger(c->error, splat(CONTROL_LEAST_REMEMBERED));
-        const vec trend = v_pow(v_pow(error, splat(CONTROL_PRESENT)) * before, splat(CONTROL_MEMORY));
+        const vec before = larger(c->error, splat(TUNED(control, LEAST_REMEMBERED)));
+        const vec trend = v_pow(v_pow(error, splat(TUNED(control, PRESENT))) * before, splat(TUNED(control, MEMORY)));
         factor = pick((error > 0) & (error <= 1) & NOT(retried), factor * trend, factor);
     }
-    factor = smaller(factor, pick(retried, one, splat(CONTROL_GROW)));
-    factor = pick(factor > (real)CONTROL_SHRINK, factor, splat(CONTROL_SHRINK));
+    factor = smaller(factor, pick(retried, one, splat(TUNED(control, GROW))));
+    factor = pick(factor > (real)TUNED(control, SHRINK), factor, splat(TUNED(control, SHRINK)));
     /* If Newton failed with an old inverse, a new one comes first. */
-    return pick(solved, factor, pick(retried, splat(CONTROL_NEWTON_SHRINK), splat(CONTROL_STALE_SHRINK)));
+    return pick(solved, factor, pick(retried, splat(TUNED(control, NEWTON_SHRINK)), splat(TUNED(control, STALE_SHRINK))));
 }
 
 /* Record the output times within the accepted steps, from the method's interpolant. */
@@ -160,7 +162,7 @@ FUNCTION void interpolate(Tile *m, Course *c, int stiff, vec h, mask accepted) {
             else LANE(due) = 0;
         }
         if (!any_lane(due)) return;
-        if (!count) combine(bump, 0, h, stiff ? IMPLICIT_BUMP : EXPLICIT_BUMP, c->slopes, STAGES);
+        if (!count) combine(bump, 0, h, stiff ? IMPLICIT_DENSE : EXPLICIT_DENSE, c->slopes, STAGES);
         EACH(i, N) {
             const vec change = c->result[i] - c->a[i], early = h * c->slopes[i] - change;
             const vec late = change - h * last[i] - early;
@@ -176,15 +178,15 @@ FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
     vec h = splat(0);
     mask arrives = NO_LANES, cornered = NO_LANES, unfinished = NO_LANES, solved = ALL_LANES;
     EACH_LANE {
-        const double shortest = CONTROL_SHORTEST * TIME_EPS * (c->t[l] + TIME_EPS * c->span);
+        const double shortest = TUNED(control, SHORTEST) * TIME_EPS * (c->t[l] + TIME_EPS * c->span);
         const double wanted = c->h[l] > shortest ? c->h[l] : shortest;
-        LANE(arrives) = -(c->t[l] + CONTROL_STRETCH * wanted >= c->until[l]);
+        LANE(arrives) = -(c->t[l] + TUNED(control, STRETCH) * wanted >= c->until[l]);
         LANE(cornered) = -(c->h[l] <= shortest);
         c->end[l] = !LANE(running) ? c->t[l] : LANE(arrives) ? c->until[l] : c->t[l] + wanted;
         LANE(h) = (real)(c->end[l] - c->t[l]);
     }
-    if (!ESDIRK5 && !stiff) explicit_stages(m, c, h, running);
-    else if (!DOPRI5) solved = implicit_stages(m, c, h, running);
+    if (HAS_EXPLICIT && !stiff) explicit_stages(m, c, h, running);
+    else if (HAS_IMPLICIT) solved = implicit_stages(m, c, h, running);
 
     combine(estimate, 0, h, stiff ? IMPLICIT_ERROR : EXPLICIT_ERROR, c->slopes, STAGES);
     tolerances(m, c, c->a, c->result, 1, weighted);
@@ -228,8 +230,8 @@ FUNCTION void march(Tile *m, Course *c, int stiff) {
     while (!STOPPED) {
         mask running = m->status == 0;
         EACH_LANE {
-            const int leaves = AUTO && !stiff && LANE(c->stiffness) >= SWITCHING_EVIDENCE
-                               && (c->span - c->t[l]) / c->h[l] > SWITCHING_STEPS_AHEAD * IMPLICIT_COST;
+            const int leaves = SWITCHES && !stiff && LANE(c->stiffness) >= TUNED(switching, EVIDENCE)
+                               && (c->span - c->t[l]) / c->h[l] > TUNED(switching, STEPS_AHEAD) * IMPLICIT_COST;
             if (leaves || !(c->t[l] < c->span)) LANE(running) = 0;
         }
         if (!any_lane(running)) break;
@@ -250,12 +252,12 @@ FUNCTION void begin_course(Tile *m, Course *c, const vec *a, mask wanted) {
     copy_where(wanted, c->a, a);
     EACH_LANE if (LANE(wanted)) c->t[l] = c->end[l] = c->debt_time[l] = 0, c->output[l] = 0;
     record(m, a, wanted, c->output);
-    const vec least = (real)ADAPTIVE_AT_REST * begin_stops(m, &c->stops, a, wanted, c->t, c->until);
-    c->peak = pick(wanted, larger(size, least / (real)CONTROL_DECAY_FOLLOWED), c->peak);
+    const vec least = (real)TUNED(adaptive, AT_REST) * begin_stops(m, &c->stops, a, wanted, c->t, c->until);
+    c->peak = pick(wanted, larger(size, least / (real)TUNED(control, DECAY_FOLLOWED)), c->peak);
     pass_stop(m, c, wanted);
-    const vec speed = largest(c->slopes), h = (real)CONTROL_FIRST_CHANGE * size / speed;
+    const vec speed = largest(c->slopes), h = (real)TUNED(control, FIRST_CHANGE) * size / speed;
     EACH_LANE if (LANE(wanted)) {
-        c->h[l] = c->span * fmin(fmax(LANE(h) / c->span, CONTROL_FIRST_LEAST), CONTROL_FIRST_MOST);
+        c->h[l] = c->span * fmin(fmax(LANE(h) / c->span, TUNED(control, FIRST_LEAST)), TUNED(control, FIRST_MOST));
         c->output[l] = 1;
     }
     m->status = flag(m->status, wanted & NOT(is_finite(speed)), NOT_FINITE);
@@ -267,7 +269,7 @@ FUNCTION void go_on_implicitly(Tile *m, Course *c, const vec *a) {
     vec first = splat(0);
     double when[LANES] = {0};
     /* Stability has kept the explicit steps short, so the first implicit one can be longer. */
-    EACH_LANE c->h[l] *= SWITCHING_HANDOVER_GROWTH;
+    EACH_LANE c->h[l] *= TUNED(switching, HANDOVER_GROWTH);
     EACH(round, 2) {
         const mask again = c->was_limited & (m->status != 0) & (m->steps < (real)m->job->max_steps);
         first = pick(again, m->status, first);
@@ -291,7 +293,7 @@ FUNCTION void integrate(Tile *m, vec *a) {
     c->peak = c->error = c->debt = c->stiffness = splat(0), c->was_limited = NO_LANES;
     EACH(i, N) c->a[i] = c->slopes[i] = splat(0);
     begin_course(m, c, a, ALL_LANES);
-    march(m, c, ESDIRK5);
-    if (AUTO) go_on_implicitly(m, c, a);
+    march(m, c, !HAS_EXPLICIT);
+    if (SWITCHES) go_on_implicitly(m, c, a);
     EACH_LANE m->failed_at[l] = job->times[0] + c->t[l];
 }

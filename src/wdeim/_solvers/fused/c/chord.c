@@ -44,7 +44,7 @@ FUNCTION mask finish_chord(Tile *m, const Equation *e, Iterate *p, const vec *al
     VECTOR(slack); VECTOR(weights);
     mask active = wanted, moving = ALL_LANES, converged = NO_LANES;
     EACH(i, N) {
-        const vec plausible = (real)CHORD_PLAUSIBLE_RESIDUAL * allowed[i];
+        const vec plausible = (real)TUNED(chord, PLAUSIBLE_RESIDUAL) * allowed[i];
         slack[i] = smaller(v_fabs(p->residual[i]) / 2, plausible) + allowed[i];
         weights[i] = 1 / allowed[i];
     }
@@ -54,7 +54,7 @@ FUNCTION mask finish_chord(Tile *m, const Equation *e, Iterate *p, const vec *al
         times(p->update, m->inverse, p->residual);
         const vec size = weighted_size(m, p->update, weights), rate = size / before;
         const vec left = size * pick(rate > least_rate, rate / (1 - rate), splat(least_rate));
-        const mask contracting = rate < (real)CHORD_SLOWEST_RATE;
+        const mask contracting = rate < (real)TUNED(chord, SLOWEST_RATE);
         const mask slight = (size <= 1) | (contracting & (left <= 1));
         /* While the iteration contracts, going on is cheaper than a probe. */
         converged |= is_near_root(m, e, p, slack, size, active & slight, NOT(contracting));

@@ -13,7 +13,7 @@ typedef struct {
     mask singular;
 } Linearization;
 
-INLINE vec rounding(vec sizes) { return (real)(EQUATION_ROUNDINGS * EPS) * sizes; }
+INLINE vec rounding(vec sizes) { return (real)(TUNED(equation, ROUNDINGS) * EPS) * sizes; }
 
 /* What an unknown is measured against: itself, or the larger ones that it is coupled to. */
 INLINE vec scale_of(vec z, vec reach, vec size) { return larger(v_fabs(z), smaller(reach, size)); }
@@ -55,7 +55,7 @@ FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear,
     at->size = largest(z);
     /* Near a singularity this trace is the reciprocal of the distance to it, entry by entry. */
     EACH(i, N) EACH(j, N) nearness += v_fabs(AT(inverse, j, i)) * AT(m->second, i, j);
-    at->singular = NOT((real)(EQUATION_SINGULAR_WITHIN * EPS) * nearness < 1);
+    at->singular = NOT((real)(TUNED(equation, SINGULAR_WITHIN) * EPS) * nearness < 1);
 }
 
 /* Keep the inverse of inertia I - step A. The result is who has a singular one. */
@@ -74,7 +74,7 @@ typedef struct { vec z[N], residual[N], update[N]; } Iterate;
  * through zero and go on as the Jacobian says. */
 FUNCTION mask is_near_root(Tile *m, const Equation *e, const Iterate *p, const vec *slack, vec size,
                            mask asked, mask probed) {
-    const vec distance = splat(EQUATION_PROBE_DISTANCE);
+    const vec distance = splat(TUNED(equation, PROBE_DISTANCE));
     VECTOR(beyond); VECTOR(there);
     mask settled = asked, trend = asked & probed;
     if (!any_lane(asked)) return asked;

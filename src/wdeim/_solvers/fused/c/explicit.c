@@ -7,11 +7,11 @@ typedef struct { vec state[N], slope[N]; } Before;
 
 /* Get ready for steps of a new length. The result is who has a singular matrix. */
 FUNCTION mask prepare_steps(Tile *m, vec h) {
-    if (!SEMI_IMPLICIT || (VARIES && !m->frozen)) return NO_LANES;
-    return invert_linear_part(m, splat(1), (real)TABLEAUX_GAMMA * h);
+    if (!IMEX || (VARIES && !m->frozen)) return NO_LANES;
+    return invert_linear_part(m, splat(1), (real)TUNED(tableaux, GAMMA) * h);
 }
 
-#if RK4
+#if defined(RK4)
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
     VECTOR(k1); VECTOR(k2); VECTOR(k3); VECTOR(z); VECTOR(k4);
     const vec half = h / 2, sixth = h / 6;
@@ -31,17 +31,17 @@ INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Res
 }
 #define INNER_NODE 0.5
 
-#elif SEMI_IMPLICIT
+#elif IMEX
 FUNCTION void solve_linear_part(Tile *m, vec h, const vec *known, vec *z) {
     mask singular = NO_LANES;
-    if (VARIES && !m->frozen) singular = invert_linear_part(m, splat(1), (real)TABLEAUX_GAMMA * h);
+    if (VARIES && !m->frozen) singular = invert_linear_part(m, splat(1), (real)TUNED(tableaux, GAMMA) * h);
     times(z, m->inverse, known);
     if (VARIES) EACH(i, N) z[i] = pick(singular, splat(NO_NUMBER), z[i]);
 }
 
 /* The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit. */
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
-    const real diagonal = (real)TABLEAUX_GAMMA, delta = (real)(1 - 1 / (2 * TABLEAUX_GAMMA));
+    const real diagonal = (real)TUNED(tableaux, GAMMA), delta = (real)(1 - 1 / (2 * TUNED(tableaux, GAMMA)));
     VECTOR(early); VECTOR(late); VECTOR(first); VECTOR(known); VECTOR(stage);
     (void)before;
     set_time(m, t[0]);
@@ -60,9 +60,9 @@ INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Res
     if (VARIES) set_time(m, t[2]);
     solve_linear_part(m, h, known, a);
 }
-#define INNER_NODE TABLEAUX_GAMMA
+#define INNER_NODE TUNED(tableaux, GAMMA)
 
-#else
+#elif defined(EXPLICIT_EULER)
 INLINE void advance(Tile *m, const double *t, vec h, vec *a, Before *before, Response *r) {
     VECTOR(slope);
     set_time(m, t[0]);

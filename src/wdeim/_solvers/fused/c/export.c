@@ -14,7 +14,7 @@ int ${name}_solve(const real *start, const real *params, const double *times, in
     double when, gap = INFINITE;
     vec matrices[MATRICES * N * N];
     Tile tile;
-    if (count < 1 || (STEADY && count > 1)) return ${NAME}_BAD_TIMES;
+    if (count < 1 || ($steady && count > 1)) return ${NAME}_BAD_TIMES;
     EACH(i, count) {
         if (!isfinite(times[i]) || (i && times[i] <= times[i - 1])) return ${NAME}_BAD_TIMES;
         if (i) gap = fmin(gap, times[i] - times[i - 1]);

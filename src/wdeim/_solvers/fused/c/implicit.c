@@ -1,7 +1,7 @@
 /* Implicit steps whose length is given, so that their equations have to be solved. */
 
-#define STAGES (int)(sizeof TABLEAU_NODES / sizeof *TABLEAU_NODES)
-#define REMEMBERED (int)(sizeof IMPLICIT_EXTRAPOLATION / sizeof *IMPLICIT_EXTRAPOLATION)
+#define STAGES TABLEAU_STAGES
+#define REMEMBERED (int)(sizeof TUNED(implicit, EXTRAPOLATION) / sizeof *TUNED(implicit, EXTRAPOLATION))
 #define HAS_ONE_INVERSE (!S && !VARIES)
 
 typedef struct {
@@ -28,12 +28,12 @@ FUNCTION void allow_errors(Tile *m, Stepper *s, const vec *a, mask outdated) {
     const vec size = largest(a), tolerance = splat(newton_tolerance(m));
     /* The reach of an unknown shrinks with the state. */
     const vec shrunk = pick(size < s->reach_size, size / s->reach_size, splat(1));
-    const vec least = (real)IMPLICIT_ERROR_LEFT * tolerance;
-    vec share = (real)IMPLICIT_SHARE_OF_CHANGE * s->smooth_change / size;
+    const vec least = (real)TUNED(implicit, ERROR_LEFT) * tolerance;
+    vec share = (real)TUNED(implicit, SHARE_OF_CHANGE) * s->smooth_change / size;
     share = smaller(pick(share > least, share, least), tolerance);
     EACH(i, N) {
         const vec own = scale_of(a[i], shrunk * s->reach[i], size);
-        const vec scale = smaller((real)pow(EPS, -IMPLICIT_DIGITS_SPARED) * own, size);
+        const vec scale = smaller((real)pow(EPS, -TUNED(implicit, DIGITS_SPARED)) * own, size);
         const vec noise = rounding(shrunk * s->lasting_reach[i]) + (real)TINY;
         s->allowed[i] = pick(outdated, share * scale + noise, s->allowed[i]);
         s->peak[i] = pick(outdated, larger(s->peak[i], v_fabs(a[i])), s->peak[i]);
@@ -42,7 +42,7 @@ FUNCTION void allow_errors(Tile *m, Stepper *s, const vec *a, mask outdated) {
 
 /* Renew the inverses and the allowed errors that need it. */
 FUNCTION void review(Tile *m, Stepper *s, const Equation *e, double middle, int is_due) {
-    const mask fresh = (m->status == 0) & is_stale(s->wear, e->step, IMPLICIT_STEP_MISMATCH, is_due);
+    const mask fresh = (m->status == 0) & is_stale(s->wear, e->step, TUNED(implicit, STEP_MISMATCH), is_due);
     const mask outdated = is_due ? ALL_LANES : fresh | (s->smooth_change == 0);
     if (any_lane(fresh)) {
         LOCAL(Linearization, at, 1);
@@ -58,12 +58,12 @@ FUNCTION void review(Tile *m, Stepper *s, const Equation *e, double middle, int 
 /* From the stage before, in z, to the next one. `leap` is the change that the history expects. */
 FUNCTION void solve_stage(Tile *m, Stepper *s, const Equation *e, const vec *leap, vec *z) {
     const long long given = m->job->newton_iterations;
-    const int limit = given && given < CHORD_MAX_ITERATIONS ? (int)given : CHORD_MAX_ITERATIONS;
+    const int limit = given && given < TUNED(chord, MAX_ITERATIONS) ? (int)given : TUNED(chord, MAX_ITERATIONS);
     mask left = m->status == 0;
     LOCAL(Iterate, p, 1);
     EACH(i, N) p->z[i] = pick(s->smooth_change > 0, z[i] + leap[i], z[i]);
     begin_chord(m, e, p);
-    left &= NOT(finish_chord(m, e, p, s->allowed, IMPLICIT_ERROR_LEFT, left, limit, &s->wear));
+    left &= NOT(finish_chord(m, e, p, s->allowed, TUNED(implicit, ERROR_LEFT), left, limit, &s->wear));
     /* Full Newton starts from the stage before, which is safer than the prediction. */
     if (any_lane(left)) m->status += newton(m, e, z, p->z, left, 0, s->peak);
     copy(z, p->z);
@@ -77,7 +77,7 @@ FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, lo
     LOCAL(vec, slopes, STAGES * N);
     Equation e = {a, (real)TABLEAU_DIAGONAL * h, splat(1)};
     if (!HAS_ONE_INVERSE) {
-        review(m, s, &e, inside(w, t + size / 2), number % IMPLICIT_STEPS_PER_REVIEW == 0);
+        review(m, s, &e, inside(w, t + size / 2), number % TUNED(implicit, STEPS_PER_REVIEW) == 0);
     } else if (size != s->size) {
         m->status = flag(m->status, invert_linear_part(m, e.inertia, e.step), SINGULAR);
     }
@@ -92,18 +92,18 @@ FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, lo
         } else {
             EACH(i, N) leap[i] = splat(0), previous[i] = z[i];
             EACH(n, REMEMBERED) {
-                EACH(i, N) leap[i] += IMPLICIT_EXTRAPOLATION[n] * s->history[(turn + n) % REMEMBERED][stage][i];
+                EACH(i, N) leap[i] += TUNED(implicit, EXTRAPOLATION)[n] * s->history[(turn + n) % REMEMBERED][stage][i];
             }
             solve_stage(m, s, &e, leap, z);
             EACH(i, N) s->history[turn][stage][i] = z[i] - previous[i];
         }
         stage_slope(&e, z, slopes + stage * N);
     }
-    EACH(i, N) a[i] = MIDPOINT ? 2 * z[i] - a[i] : z[i];
+    EACH(i, N) a[i] = TABLEAU_EXTRAPOLATES ? 2 * z[i] - a[i] : z[i];
     if (HAS_ONE_INVERSE) return;
     const vec *found = s->history[turn][STAGES - 1], change = largest(found);
     EACH(i, N) leap[i] -= found[i];
-    s->smooth_change = pick(largest(leap) <= (real)IMPLICIT_GOOD_PREDICTION * change, change, splat(0));
+    s->smooth_change = pick(largest(leap) <= (real)TUNED(implicit, GOOD_PREDICTION) * change, change, splat(0));
 }
 
 FUNCTION void end_steps(Tile *m, Stepper *s, mask ended) { (void)m, (void)s, (void)ended; }

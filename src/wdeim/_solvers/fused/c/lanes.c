@@ -67,6 +67,9 @@ typedef double real;
 #endif
 #endif
 
+/* A constant of a module of the array solver, from which source.py takes its value. */
+#define TUNED(module, name) module##_##name
+
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 #define EACH_LANE EACH(l, LANES)
 #define NOT(condition) ((condition) == 0)

@@ -93,9 +93,9 @@ FUNCTION mask has_converged(Tile *m, const Equation *e, const Linearization *at,
  * `earlier` may be null, or the sizes that the unknowns have had in a run. */
 FUNCTION vec newton(Tile *m, const Equation *e, const vec *guess, vec *z, mask wanted, int hurried,
                     const vec *earlier) {
-    const long long usual = hurried ? NEWTON_HURRIED_ITERATIONS : NEWTON_MAX_ITERATIONS;
+    const long long usual = hurried ? TUNED(newton, HURRIED_ITERATIONS) : TUNED(newton, MAX_ITERATIONS);
     const long long limit = m->job->newton_iterations ? m->job->newton_iterations : usual;
-    const real growth = NEWTON_DAMPING_FACTOR;
+    const real growth = TUNED(newton, DAMPING_FACTOR);
     VECTOR(peak);
     vec damping = splat(1);
     LOCAL(Linearization, at, 1);
@@ -120,12 +120,12 @@ FUNCTION vec newton(Tile *m, const Equation *e, const vec *guess, vec *z, mask w
         EACH(i, N) peak[i] = larger(peak[i], v_fabs(p->residual[i]));
 
         active &= NOT(converged);
-        const mask spent = last | (damping < (real)NEWTON_LEAST_DAMPING);
+        const mask spent = last | (damping < (real)TUNED(newton, LEAST_DAMPING));
         const mask given_up = active & (spent | NOT(is_finite(largest(s->update))));
         status = flag(flag(status, given_up & at->singular, SINGULAR), given_up, NEWTON_FAILED);
         active &= NOT(given_up);
         mask crawling = NOT(by_updates);
-        if (count < NEWTON_CRAWLING_ITERATIONS) crawling &= damping < (real)NEWTON_CRAWLING_DAMPING;
+        if (count < TUNED(newton, CRAWLING_ITERATIONS)) crawling &= damping < (real)TUNED(newton, CRAWLING_DAMPING);
         damping = pick(moved, smaller(growth * damping, splat(1)), damping / growth);
         damping = pick(crawling, splat(1), damping);
         by_updates |= crawling;

@@ -26,8 +26,8 @@ typedef struct {
     long long total;
 } Stepper;
 
-#define FEWEST ((double)STABILITY_FEWEST_STEPS)
-#define WATCHED (S || !SEMI_IMPLICIT)
+#define FEWEST ((double)TUNED(stability, FEWEST_STEPS))
+#define WATCHED (S || !IMEX)
 
 FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
     const Sighting unseen = {0, 0, m->job->times[0], 0, 0};
@@ -43,7 +43,7 @@ FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
 FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int steps, int shows) {
     const vec causes = dot(r->cause, r->cause), effects = dot(r->effect, r->effect);
     const vec along = dot(r->cause, r->effect), noise = (real)pow(EPS, 1.5) * dot(a, a);
-    const double violence = STABILITY_VIOLENT * STABILITY_VIOLENT;
+    const double violence = TUNED(stability, VIOLENT) * TUNED(stability, VIOLENT);
     EACH_LANE {
         Suspicion *own = s->of + l;
         const double cause = LANE(causes), effect = LANE(effects);
@@ -51,7 +51,7 @@ FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int s
         const int suspicious = effect > s->harmless * s->harmless * cause && effect > LANE(noise);
         const int violent = suspicious && effect > violence * cause;
         const int lingers = own->exposure > 0 && shows
-                            && effect > STABILITY_PASSED * STABILITY_PASSED * own->seen[STRONGEST].effect;
+                            && effect > TUNED(stability, PASSED) * TUNED(stability, PASSED) * own->seen[STRONGEST].effect;
         if (violent && !own->violent) {
             own->violent = 1, own->violent_since = t;
             own->unfounded = 2 * LANE(along) < sqrt(cause) * sqrt(effect);
@@ -64,7 +64,7 @@ FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int s
                 own->seen[STRONGEST] = here, own->shows = shows;
                 EACH(i, N) LANE(s->states[STRONGEST][i]) = LANE(a[i]);
             }
-            if (effect > STABILITY_MILESTONE * STABILITY_MILESTONE * own->seen[LATEST].effect) {
+            if (effect > TUNED(stability, MILESTONE) * TUNED(stability, MILESTONE) * own->seen[LATEST].effect) {
                 own->seen[EARLIER] = own->seen[LATEST], own->seen[LATEST] = here;
                 EACH(i, N) {
                     LANE(s->states[EARLIER][i]) = LANE(s->states[LATEST][i]);
@@ -79,17 +79,19 @@ FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int s
 FUNCTION void take_step(Tile *m, Stepper *s, Window w, double t, double size, long long number,
                         vec *a) {
     const double times[] = {inside(w, t), inside(w, t + INNER_NODE * size), inside(w, t + size)};
-    const int early = number < STABILITY_FEWEST_STEPS;
-    const int due = WATCHED && (early || number == s->total - 1 || number % STABILITY_STRIDE == 0);
+    const int early = number < TUNED(stability, FEWEST_STEPS);
+    const int due = WATCHED && (early || number == s->total - 1 || number % TUNED(stability, STRIDE) == 0);
     VECTOR(start);
     LOCAL(Response, response, 1);
     if (size != s->size) m->status = flag(m->status, prepare_steps(m, splat(size)), SINGULAR);
-    if (EXPLICIT_EULER && !number) look_ahead(m, times[0], splat(size), a, &s->before);
+#ifdef EXPLICIT_EULER
+    if (!number) look_ahead(m, times[0], splat(size), a, &s->before);
+#endif
     s->size = size;
     if (due) copy(start, a);
     advance(m, times, splat(size), a, &s->before, due ? response : 0);
     if (due) {
-        const int steps = early ? 1 : STABILITY_STRIDE;
+        const int steps = early ? 1 : TUNED(stability, STRIDE);
         watch(s, response, start, t, steps, m->job->substeps - number % m->job->substeps <= steps);
     }
 }
@@ -99,7 +101,7 @@ FUNCTION vec log_radius(Tile *m) {
     VECTOR(line); VECTOR(result);
     vec *power = m->first, *next = m->second, total = splat(0);
     real weight = 1;
-    EACH(squaring, STABILITY_SQUARINGS) {
+    EACH(squaring, TUNED(stability, SQUARINGS)) {
         vec size = splat(0), *spare = power;
         EACH(i, N) EACH(j, N) size = larger(size, v_fabs(AT(power, i, j)));
         size += (real)TINY;
@@ -141,10 +143,10 @@ FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     }
     const vec computed = log_radius(m);
     /* The true flow is taken as some steps of the trapezoidal rule, which is stable where it is. */
-    shifted_jacobian(m, m->first, splat(0.5), h / splat(4 * STABILITY_FLOW_STEPS), 1);
+    shifted_jacobian(m, m->first, splat(0.5), h / splat(4 * TUNED(stability, FLOW_STEPS)), 1);
     invert(m, m->first);
     EACH(i, N) AT(m->first, i, i) -= 1;
-    *growth = splat(STABILITY_FLOW_STEPS) * log_radius(m);
+    *growth = splat(TUNED(stability, FLOW_STEPS)) * log_radius(m);
     return computed - pick(*growth > 0, *growth, splat(0));
 }
 
@@ -158,10 +160,10 @@ FUNCTION void judge(Tile *m, Stepper *s, int sighting, mask ended, int *unstable
     EACH_LANE if (asked[l]) {
         const Suspicion *own = s->of + l;
         const Sighting *seen = own->seen + sighting;
-        const double limit = log(own->shows ? 2.0 : (double)STABILITY_PASSING_GROWTH);
+        const double limit = log(own->shows ? 2.0 : (double)TUNED(stability, PASSING_GROWTH));
         double steps = (own->seen[LATEST].exposure - seen->exposure) / seen->estimate;
         if (sighting == STRONGEST) steps = fmax(own->exposure / seen->estimate, own->shows * FEWEST);
-        unstable[l] = !(LANE(excess) * steps <= limit && LANE(growth) <= STABILITY_UNRESOLVED_GROWTH);
+        unstable[l] = !(LANE(excess) * steps <= limit && LANE(growth) <= TUNED(stability, UNRESOLVED_GROWTH));
     }
 }
 

@@ -2,15 +2,15 @@
 
 /* Implicit Euler steps that grow as long as they succeed follow the model to its rest. */
 FUNCTION void search(Tile *m, vec *z) {
-    const real factor = STEADY_STEP_FACTOR;
+    const real factor = TUNED(steady, STEP_FACTOR);
     const vec size = largest(z) + (real)m->job->typical_size;
     VECTOR(found);
     rhs(m, z, found);
     /* The first step would change the state by its own size, at the present speed. */
     vec inertia = largest(found) / pick(size > 0, size, splat(1));
     mask searching = ALL_LANES;
-    for (int count = 0; count <= STEADY_ATTEMPTS && any_lane(searching); count++) {
-        const int at_rest = count % STEADY_ATTEMPTS_PER_NEWTON == 0;
+    for (int count = 0; count <= TUNED(steady, ATTEMPTS) && any_lane(searching); count++) {
+        const int at_rest = count % TUNED(steady, ATTEMPTS_PER_NEWTON) == 0;
         const Equation e = {z, splat(1), at_rest ? splat(0) : inertia};
         const vec status = newton(m, &e, z, found, searching, count > 0, 0);
         const mask solved = searching & (status == 0);

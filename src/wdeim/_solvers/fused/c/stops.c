@@ -56,9 +56,9 @@ FUNCTION int is_stop(const Job *job, const Stops *s, int piece, const Reading *b
     EACH(n, SIGNALS) if (IS_READ(n)) {
         const double left = LANE(before->last[n]), right = LANE(after->first[n]);
         const double early = left - LANE(before->first[n]), late = LANE(after->last[n]) - right;
-        const double noise = STOPS_JUMP_FACTOR * EPS * fabs(left);
+        const double noise = TUNED(stops, JUMP_FACTOR) * EPS * fabs(left);
         const double smooth = instant * (fabs(early) + fabs(late));
-        if (fabs(right - left) > STOPS_JUMP_FACTOR * smooth + noise) return 1;
+        if (fabs(right - left) > TUNED(stops, JUMP_FACTOR) * smooth + noise) return 1;
         if (fabs(early) > noise && (early > 0 ? late <= 0 : late >= 0)) return 1;
     }
     return 0;
@@ -69,7 +69,7 @@ FUNCTION int is_stop(const Job *job, const Stops *s, int piece, const Reading *b
 FUNCTION void find_stops(Tile *m, Stops *s, mask wanted, const double *t, int whole, double *until) {
     const Job *job = m->job;
     const double origin = job->times[0], span = job->times[job->time_count - 1] - origin;
-    const double rounded = STOPS_COINCIDENCE * job->resolution;
+    const double rounded = TUNED(stops, COINCIDENCE) * job->resolution;
     if (DRIVEN || MODULATED) {
         int piece[LANES], searching[LANES], going = 1;
         EACH_LANE piece[l] = s->next[l] - 1, searching[l] = LANE(wanted) != 0;
@@ -103,7 +103,7 @@ FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, mask wanted, const dou
     const int gaps = (int)m->job->time_count - 1;
     const double span = m->job->times[gaps] - m->job->times[0];
     vec expected = splat(m->job->typical_size), rate = splat(0), size = largest(a) + expected;
-    s->pieces = (STOPS_FEWEST_INTERVALS + gaps - 1) / gaps, s->count = s->pieces * gaps;
+    s->pieces = (TUNED(stops, FEWEST_INTERVALS) + gaps - 1) / gaps, s->count = s->pieces * gaps;
     EACH_LANE if (LANE(wanted)) s->next[l] = DRIVEN || MODULATED ? 1 : s->count, s->passed[l] = 0;
     EACH(n, SIGNALS) s->strength[n] = splat(0);
     set_time(m, m->job->times[0]);
@@ -113,7 +113,7 @@ FUNCTION vec begin_stops(Tile *m, Stops *s, const vec *a, mask wanted, const dou
         rate = larger(rate, sum);
         /* Unequal weights keep the rows from cancelling. At rest a factor would not show. */
         s->weights[i] = splat(pow(2.0, i / fmax(N - 1.0, 1.0)));
-        s->state[i] = a[i] + (real)(cos((double)i) * ADAPTIVE_NUDGE) * pick(size > 0, size, splat(1));
+        s->state[i] = a[i] + (real)(cos((double)i) * TUNED(adaptive, NUDGE)) * pick(size > 0, size, splat(1));
     }
     find_stops(m, s, wanted, t, 1, until);
     EACH(n, SIGNALS) if (IS_READ(n)) {

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import functools
 import os
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 
-from .. import _progress
 from .._backend.arrays import (
     common,
     is_discrete,
-    is_traced,
-    leader,
-    like,
     namespace,
     place,
     plain_vectors,
@@ -25,28 +22,22 @@ from .._backend.entrance import entrance
 from .._backend.identity import ByIdentity
 from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
-from .._backend.records import Movable, arrays_in, map_arrays
-from .._backend.tiles import spread_over
+from .._backend.records import Movable, arrays_in, assemble, static
 from .._backend.types import Array, ArrayLike, Devices, DType, MaybeArray, Scalar
-from .._checks import as_array, as_count, as_vectors, require_choice, require_finite, warn
-from .._models.callbacks import Closure
-from .._models.parameters import Names, Params, first_that_works, readings
-from .._models.quadratic import ProjectedQuadratic
-from .._solvers.batch import Columns, Shared, run
+from .._checks import as_array, as_vectors, require_choice, require_finite
+from .._solvers.methods import ControlledMethod, FixedMethod
 from .._solvers.newton import Newton
-from .._solvers.plan import ControlledMethod, FixedMethod, Plan
-from . import fused, options
-from .inertia import Binder
-from .single import single_rhs
-from .solution import Solution, as_solution
-from .system import ReducedSystem
-
-# rtol, atol and jumps
-Controls: TypeAlias = tuple[float | None, ArrayLike | None, ArrayLike | None]
-_REPLACEABLE = ("linear", "offset", "affine", "lift", "output", "closure_weights")
+from .._system.functions import Closure
+from .._system.inertia import Binder
+from .._system.parameters import Names, Params, first_that_works, readings
+from .._system.record import ReducedSystem
+from . import compiled, solving
+from .operators import OPERATORS, Operator, with_operators
+from .options import checked_newton, require_fit, steady_options, transient_options
+from .solution import Solution
 
 
-class ReducedModel(ReducedSystem, Movable):
+class ReducedModel(Movable):
     """A model of k unknowns that holds nothing of the full size. `reduce` returns one.
 
     It is a JAX pytree with floating-point leaves only. Parts that the model lacks are None. A mass
@@ -60,6 +51,9 @@ class ReducedModel(ReducedSystem, Movable):
         affine: (Q, k, k), the parts that have a function theta.
         offset: (k,), from constant sources and the means of centred bases.
         lift: (k, p), which takes the samples of the nonlinear terms into the reduced equation.
+        quadratic: A tensor (k, k, k) for each `Quadratic` term, in a tuple. The term's samples are
+            Σ tensor[:, i, j] aᵢ aⱼ, times its theta. With Dirichlet values and a mean, these and
+            then a 1 follow the coefficients in the last two axes.
         output: (o, k).
         closure_weights: What `with_closure` was given.
 
@@ -70,6 +64,18 @@ class ReducedModel(ReducedSystem, Movable):
         array([0.3679, 0.1353])
     """
 
+    _system: ReducedSystem
+    # Whether solves run in a fused kernel. It is not saved.
+    _compiled: bool = static(default=False)
+
+    linear = Operator[Array]()
+    offset = Operator[MaybeArray]()
+    affine = Operator[MaybeArray]()
+    lift = Operator[MaybeArray]()
+    quadratic = Operator[tuple[Array, ...] | Any]()
+    output = Operator[MaybeArray]()
+    closure_weights = Operator[Any]()
+
     @property
     def rank(self) -> int:
         """The number of coefficients, k.
@@ -78,8 +84,7 @@ class ReducedModel(ReducedSystem, Movable):
             >>> wdeim.reduce(wdeim.Model(), wdeim.Basis(np.eye(3, 2))).rank
             2
         """
-        columns = self.linear if self._coordinates is None else self._coordinates.leave.T
-        return columns.shape[1] // self._order
+        return self._system.rank
 
     def rhs(self, t: Scalar, a: ArrayLike, mu: Params | None = None) -> Array:
         """a′ for a state (k,) or states (k, B), at parameters (d,) or (B, d).
@@ -99,13 +104,14 @@ class ReducedModel(ReducedSystem, Movable):
             plain
             and isinstance(t, (float, int))
             and a is not None
-            and len(plain[0]) == len(self.linear)
+            and len(plain[0]) == len(self._system.linear)
         ):
-            result = single_rhs(self, t, *plain)
+            result = self._system.single_rhs(t, *plain)
             if result is not None:
                 return result
         return self._general_rhs(t, a, mu)
 
+    @entrance
     def solve(
         self,
         a0: ArrayLike,
@@ -171,13 +177,22 @@ class ReducedModel(ReducedSystem, Movable):
             >>> abs(run.states[:, 0, -1]).round(6)
             array([0.367879, 0.      ])
         """
-        newton = options.checked_newton(newton_tolerance, newton_iterations)
-        controls = rtol, atol, jumps
-        plan = self._transient_plan(method, controls, substeps, max_steps, newton)
-        plan = plan._replace(keep_states=bool(keep_states), tile=tile)
-        a0 = self._with_velocity(a0, "a0", velocity)
-        return self._solve(plan, a0, "a0", times, params, devices, controls)
+        options = transient_options(
+            self._system,
+            checked_newton(newton_tolerance, newton_iterations),
+            keep_states,
+            tile,
+            method=method,
+            substeps=substeps,
+            max_steps=max_steps,
+            rtol=rtol,
+            atol=atol,
+            jumps=jumps,
+        )
+        start = self._with_velocity(a0, "a0", velocity)
+        return solving.solve(self._system, self._kernels, options, start, times, params, devices)
 
+    @entrance
     def solve_steady(
         self,
         params: Params | None = None,
@@ -212,10 +227,10 @@ class ReducedModel(ReducedSystem, Movable):
             array([[2.],
                    [3.]])
         """
-        newton = options.checked_newton(newton_tolerance, newton_iterations)
-        plan = self._steady_plan(newton)._replace(keep_states=bool(keep_states), tile=tile)
-        guess = self._with_velocity([0.0] * self.rank if guess is None else guess, "guess", None)
-        return self._solve(plan, guess, "guess", [time], params, devices)
+        newton = checked_newton(newton_tolerance, newton_iterations)
+        options = steady_options(self._system, newton, keep_states, tile)
+        start = self._with_velocity([0.0] * self.rank if guess is None else guess, "guess", None)
+        return solving.solve(self._system, self._kernels, options, start, [time], params, devices)
 
     def compile(self) -> ReducedModel:
         """The model whose `solve` and `solve_steady` run as one generated C or CUDA kernel.
@@ -231,7 +246,7 @@ class ReducedModel(ReducedSystem, Movable):
             >>> fast.solve([1.0], [0.0, 1.0], [[1.0], [2.0]], substeps=20).states[:, 0, -1].round(4)
             array([0.3679, 0.1353])
         """
-        fused.require_possible(self)
+        compiled.require_possible(self._system)
         return self._replace(_compiled=True)
 
     @entrance
@@ -270,14 +285,20 @@ class ReducedModel(ReducedSystem, Movable):
             True
         """
         if not steady:
-            plan = self._transient_plan(method, (rtol, atol, None), substeps, max_steps, Newton())
+            options = transient_options(
+                self._system,
+                Newton(),
+                method=method,
+                substeps=substeps,
+                max_steps=max_steps,
+                rtol=rtol,
+                atol=atol,
+            )
         elif substeps != 1 or any(x is not None for x in (rtol, atol, method, max_steps)):
             raise ValueError("steady=True takes no time steps; drop their options")
         else:
-            plan = self._steady_plan(Newton())
-        zero = like(np.zeros((self._order * self.rank, 1)), self.linear)
-        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, zero, self)
-        fused.write(self, path, params, plan, tolerances)
+            options = steady_options(self._system, Newton())
+        compiled.write(self._system, path, params, options)
 
     def with_closure(self, function: Closure, weights: object = None) -> ReducedModel:
         """The model with `function(t, a, mu, weights)`, of shape (k,), added to a′.
@@ -293,7 +314,8 @@ class ReducedModel(ReducedSystem, Movable):
         """
         if not callable(function):
             raise TypeError("function must be callable as function(t, a, mu, weights)")
-        return self._replace(_closure=ByIdentity(function), closure_weights=weights)
+        closed = self._system._replace(closure=ByIdentity(function), closure_weights=weights)
+        return self._replace(_system=closed)
 
     @entrance
     def replace(self, **operators: Any) -> ReducedModel:
@@ -304,74 +326,56 @@ class ReducedModel(ReducedSystem, Movable):
             >>> rom.replace(linear=-np.eye(2)).rhs(0.0, [1.0, 2.0])
             array([-1., -2.])
         """
+
+        def checked(value: object, name: str, shape: tuple[int, ...] | None) -> Array:
+            array = as_array(value, name, fit=self.linear)
+            require_finite(array, name)
+            if array.shape != shape:
+                raise ValueError(f"{name} has shape {array.shape}, but the model's is {shape}")
+            return array
+
         for name, value in operators.items():
-            require_choice(name, "each keyword", _REPLACEABLE)
-            if name == "closure_weights":
-                continue
-            operators[name] = value = as_array(value, name, fit=self.linear)
-            require_finite(value, name)
-            old = getattr(self, name)
-            shape = (
-                self.linear.shape[:1] if name == "offset" else None if old is None else old.shape
-            )
-            if value.shape != shape:
-                raise ValueError(f"{name} has shape {value.shape}, but the model's is {shape}")
-        return self._replace(**operators)
+            require_choice(name, "each keyword", tuple(OPERATORS))
+            old = self.linear[:, 0] if name == "offset" else getattr(self, name)
+            if name == "quadratic":
+                if not hasattr(value, "__len__") or len(value) != len(old or ()):
+                    raise ValueError(
+                        f"quadratic must be a list with a tensor for each of the model's "
+                        f"{len(old or ())} Quadratic terms"
+                    )
+                operators[name] = [
+                    checked(value[i], name, x.shape) for i, x in enumerate(old or ())
+                ]
+            elif name != "closure_weights":
+                operators[name] = checked(value, name, None if old is None else old.shape)
+        return self._replace(_system=with_operators(self._system, operators))
+
+    def _children(self) -> dict[str, object]:
+        """The operators keep their public names in JAX's key paths, which Optax's masks use."""
+        others = with_operators(self._system, dict.fromkeys(OPERATORS))
+        return {name: getattr(self, name) for name in OPERATORS} | {"_system": others}
+
+    @classmethod
+    def _from_children(cls, statics: tuple[object, ...], children: Iterable[Any]) -> Self:
+        *operators, others = children
+        system = with_operators(others, dict(zip(OPERATORS, operators, strict=True)))
+        return assemble(cls, _system=system, _compiled=statics[0])
 
     @functools.cached_property
     def _plain_dtype(self) -> DType | None:
         """The precision of a model that `single_rhs` can serve: on NumPy, and all alike."""
-        if self._coordinates or self._mass or self._flaws:
+        if self._system.coordinates or self._system.mass or self._system.flaws:
             return None
-        leaves = arrays_in(self)
+        leaves = arrays_in(self._system)
         precisions = {precision(x) for x in leaves if not is_discrete(x)}
         return None if len(precisions) > 1 or namespace(*leaves) is not np else precisions.pop()
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        """For each member, the tallest array in a right-hand side, and the slopes of a term."""
-        others = [self.linear.shape[0], *(forcing.lift.shape[1] for forcing in self._forcings)]
-        others.append(sum(signal.count for signal in self._signals))
-        others.append(0 if self._mass is None else self.linear.shape[0] ** 2 // 4)
-        sizes = [(max(others), max(others)), *(term.sizes(self.lift) for term in self._terms)]
-        return max(height for height, _ in sizes), max(slopes for _, slopes in sizes)
-
     @functools.cached_property
-    def _kernels(self) -> fused.Kernels:
-        return fused.Kernels()
+    def _kernels(self) -> compiled.Kernels | None:
+        return compiled.Kernels() if self._compiled else None
 
-    def _transient_plan(
-        self,
-        method: str | None,
-        controls: Controls,
-        substeps: int,
-        max_steps: int | None,
-        newton: Newton,
-    ) -> Plan:
-        (rtol, atol, jumps), substeps = controls, as_count(substeps, "substeps")
-        self._check_flaws("transient")
-        chosen = options.suited_method(method, rtol, self)
-        options.check_method(
-            chosen, rtol, substeps, newton, atol=atol, jumps=jumps, max_steps=max_steps
-        )
-        max_steps = options.MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
-        plan = Plan(Binder(None), *self._sizes, chosen, True, newton, substeps, max_steps)
-        return plan._replace(driven=self._sources_vary, modulated=self._operators_vary)
-
-    def _steady_plan(self, newton: Newton) -> Plan:
-        self._check_flaws("steady")
-        return Plan(Binder(None, steady=True), *self._sizes, "steady", True, newton)
-
-    def _check_flaws(self, use: str) -> None:
-        for kind, message in self._flaws:
-            if kind == use:
-                raise ValueError(message)
-            if (kind, use) == ("doubt", "steady"):
-                warn(message)
-
-    @entrance
     def _with_velocity(self, a: Any, name: str, velocity: ArrayLike | None) -> Any:
-        if self._order == 1:
+        if self._system.order == 1:
             if velocity is not None:
                 raise ValueError("velocity belongs to a SecondOrderModel; leave it out")
             return a
@@ -390,11 +394,11 @@ class ReducedModel(ReducedSystem, Movable):
 
     @entrance
     def _general_rhs(self, t: Any, a: Any, params: Any) -> Array:
-        self._check_flaws("transient")
+        require_fit(self._system, "transient")
         for cause, applies in (
-            ("algebraic unknowns", self._algebraic),
-            ("Dirichlet values that depend on time", self._boundary_moves),
-            ("projection='lspg'", self._least_squares),
+            ("algebraic unknowns", self._system.algebraic),
+            ("Dirichlet values that depend on time", self._system.boundary_moves),
+            ("projection='lspg'", self._system.least_squares),
         ):
             if applies:
                 raise ValueError(f"a model with {cause} has no a′ for other integrators; use solve")
@@ -404,8 +408,8 @@ class ReducedModel(ReducedSystem, Movable):
         from_numpy = isinstance(a, np.ndarray) and not library_of(result).numpy_can_read(result)
         return to_host(result) if from_numpy else result
 
-    def _rates(self, t: Any, a: Any, mu: MaybeArray, names: Names | None) -> Array:
-        model, a, mu, batched = self._operands(a, "a", mu, t, finite=False)
+    def _rates(self, t: Any, a: Any, mu: Array | None, names: Names | None) -> Array:
+        system, a, mu, batched = solving.operands(self._system, a, "a", mu, t, finite=False)
         xp, batcher = namespace(a), Batcher()
         batch = max(a.shape[1], 1 if mu is None else mu.shape[1])
         if batch > 1:
@@ -414,135 +418,18 @@ class ReducedModel(ReducedSystem, Movable):
             t = xp.broadcast_to(place(t, a), (batch,))
 
         def rates() -> Array:
-            problem = Binder(names)(model, mu, batcher)
+            problem = Binder(names)(system, mu, batcher)
             return problem.rhs(t, problem.enter(a))
 
         result = batcher.verified(rates)
-        _warn_if_looped(batcher)
-        if model._coordinates is not None:
-            result = model._coordinates.leave[:, : result.shape[0]] @ result
+        solving.warn_if_looped(batcher)
+        if system.coordinates is not None:
+            result = system.coordinates.leave[:, : result.shape[0]] @ result
         return result if batched else result[:, 0]
 
-    @entrance
-    def _solve(
-        self,
-        plan: Plan,
-        a0: Any,
-        name: str,
-        times: ArrayLike,
-        params: Params | None,
-        devices: Devices | None,
-        controls: Controls = (None, None, None),
-    ) -> Solution:
-        if not plan.keep_states and self.output is None:
-            raise ValueError("keep_states=False would keep nothing; give the Model an output=")
-        _progress.announce("solving")
-        times = options.exact_if_meant(options.checked_times(times), self)
-
-        def solved(mu: MaybeArray, names: Names | None) -> Solution:
-            named = plan._replace(bind=Binder(names, steady=plan.method == "steady"))
-            return self._run(named, a0, name, times, mu, devices, controls)
-
-        return first_that_works(solved, readings(params, self.linear))
-
-    def _run(
-        self,
-        plan: Plan,
-        a0: Any,
-        name: str,
-        times: Array,
-        params: MaybeArray,
-        devices: Devices | None,
-        controls: Controls,
-    ) -> Solution:
-        rtol, atol, given = controls
-        jumps = None if given is None else as_array(given, "jumps")
-        spread = spread_over(devices, params, a0)
-        if spread:
-            a0, params, jumps = map(spread.replicate, (a0, params, jumps))
-        model, a0, mu, batched = self._operands(a0, name, params, times, jumps)
-        if spread and not library_of(a0).compiles:
-            raise ValueError("devices needs a model on JAX; call rom.to('jax') first")
-        clock, resolution = options.make_clock(times, a0)
-        tolerances = None if rtol is None else options.checked_tolerances(rtol, atol, a0, model)
-        jumps = options.checked_jumps(
-            jumps, times, a0, max(x.shape[1] for x in (a0, mu) if x is not None)
-        )
-        plan = plan._replace(
-            evenly_spaced=rtol is None and options.is_evenly_spaced(times),
-            resolution=resolution,
-            translated=bool(self._coordinates or self._outputs),
-            tile=None if plan.tile is None else as_count(plan.tile, "tile"),
-            spread=spread,
-        )
-        shared, columns = Shared(model, clock, tolerances), Columns(a0, mu, jumps)
-        if self._compiled:
-            if plan.driven or plan.modulated:
-                options.warn_if_times_are_coarse(times, clock)
-            return as_solution(self._kernels.run(plan, shared, columns), plan, batched, self)
-        results, caller = run(plan, shared, columns)
-        if isinstance(caller, Batcher):
-            if results.success.shape[0] > 1:
-                _warn_if_looped(caller, rtol is not None)
-        elif caller.read_time:
-            options.warn_if_times_are_coarse(times, clock)
-        return as_solution(results, plan, batched, self)
-
-    def _operands(
-        self, a: Any, name: str, mu: MaybeArray, *times: object, finite: bool = True
-    ) -> tuple[ReducedModel, Array, Array | None, bool]:
-        """The model, states (k, 1 or B) and parameters (d, 1 or B) in one library and precision."""
-        own = self.linear
-        a = as_vectors(a, name, self._order * self.rank, own, finite=finite)
-        if (
-            a.ndim > 2
-            or (mu is not None and (mu.ndim not in (1, 2) or 0 in mu.shape))
-            or 0 in a.shape
-        ):
-            raise ValueError(
-                f"{name} must have shape (k,) or (k, B), and params (d,) or (B, d), with B ≥ 1; "
-                f"got {a.shape} and {None if mu is None else mu.shape}"
-            )
-        if mu is not None and a.ndim == mu.ndim == 2 and a.shape[1] != mu.shape[0]:
-            raise ValueError(
-                f"{name} has {a.shape[1]} columns, but params has {mu.shape[0]} rows; "
-                "each member is a column of the first and a row of the second"
-            )
-        if finite and mu is not None:
-            require_finite(mu, "params")
-        batched = a.ndim == 2 or (mu is not None and mu.ndim == 2)
-        # Closure weights and traced times can move the work to JAX, but cannot set its precision.
-        leaves = arrays_in(self._replace(closure_weights=None))
-        a, mu, _ = common(a, mu, next(filter(is_traced, leaves), own))
-        leaves += arrays_in(self.closure_weights)
-        moved = place(a, leader(a, *leaves, *filter(is_traced, times)))
-        if precision(moved) != precision(a):
-            warn(
-                "the closure weights or times take this solve to JAX, which rounds the model to "
-                "single precision; call jax.config.update('jax_enable_x64', True) first, or "
-                "rom.to('jax', precision='single')"
-            )
-        a, mu = moved, like(mu, moved)
-        differs = (
-            namespace(x) is not namespace(a) or not (is_discrete(x) or precision(x) == precision(a))
-            for x in leaves
-        )
-        system = map_arrays(lambda x: like(x, a), self) if any(differs) else self
-        a = a if a.ndim == 2 else a[:, None]
-        return system, a, mu if mu is None else mu.T if mu.ndim == 2 else mu[:, None], batched
-
     def __repr__(self) -> str:
-        sampled = (x for x in self._terms if not isinstance(x.sampled, ProjectedQuadratic))
-        samples = sum(term.lift_in(self.lift).shape[1] for term in sampled)
+        exact = sum(tensor.shape[0] for tensor in self.quadratic or ())
+        samples = 0 if self.lift is None else self.lift.shape[1] - exact
         outputs = 0 if self.output is None else self.output.shape[0]
         sizes = f"rank={self.rank}, samples={samples}, outputs={outputs}"
         return f"ReducedModel({sizes}{', compiled' * self._compiled})"
-
-
-def _warn_if_looped(batcher: Batcher, own_times: bool = False) -> None:
-    if batcher.looped:
-        warn(
-            f"{', '.join(batcher.looped)} does not broadcast over a trailing batch axis, so it ran "
-            "once per member, which is slow; use elementwise operations, where() instead of if, "
-            "and axis=0 in sums" + "; under error control t is an array too" * own_times
-        )

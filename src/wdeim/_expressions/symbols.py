@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._backend.arrays import is_array, to_host
-from ..._backend.callbacks import Arguments, Caller, varies
-from ..._backend.types import Callback, DType, HostArray, Namespace
+from .._backend.arrays import is_array, to_host
+from .._backend.callbacks import Arguments, Caller, varies
+from .._backend.types import Callback, DType, HostArray, Namespace
 from .tape import Node, Tape, Untraceable, Value, where
 from .ufuncs import ON_TRUTHS, PREDICATES, UFUNCS
 

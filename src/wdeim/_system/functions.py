@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypeAlias
 
+from .._backend.arrays import copied
 from .._backend.callbacks import Arguments, Caller, Role
 from .._backend.identity import ByIdentity
 from .._backend.types import Array, ArrayLike, Callback, Scalar
@@ -144,6 +145,11 @@ def _accepts(function: Callback, count: int, time: bool) -> bool:
 def require_arguments(function: Callback, count: int, message: str) -> None:
     if not callable(function) or not _accepts(function, count, False):
         raise TypeError(message)
+
+
+def editable(mu: Any) -> Any:
+    """Parameters that a function can edit without harm."""
+    return {key: copied(x) for key, x in mu.items()} if type(mu) is dict else copied(mu)
 
 
 def scalar_values(

@@ -5,16 +5,16 @@ from __future__ import annotations
 import copy
 from typing import NamedTuple
 
-from .._backend.arrays import is_complex, namespace
+from .._backend.arrays import is_complex
 from .._backend.callbacks import Caller
-from .._backend.linalg import identity, invert_each, times_each
+from .._backend.linalg import identity, invert_each
 from .._backend.members import take_members
 from .._backend.types import Array, MaybeArray, Scalar
-from .._models.parameters import Names, by_name
 from .._solvers.equation import is_singular
 from .._solvers.system import Problem, add, real_matrices
-from .dynamics import Dynamics
-from .system import ReducedSystem
+from .dynamics import Dynamics, times_all
+from .parameters import Names, by_name
+from .record import ReducedSystem
 
 
 class _Inverse(NamedTuple):
@@ -31,18 +31,21 @@ class Inertial:
 
     tall_mass = None
 
-    def __init__(self, inner: Dynamics) -> None:
+    def __init__(self, inner: Dynamics, whole: Array) -> None:
         self._inner, xp = inner, inner.xp
-        self.is_linear, self.varies, self.dynamic = inner.is_linear, inner.varies, inner.dynamic
+        self.is_linear, self.varies, self.differential_mask = (
+            inner.is_linear,
+            inner.varies,
+            inner.differential_mask,
+        )
         self.typical_size = inner.typical_size
-        whole: MaybeArray = inner.mass
-        size, values = whole.shape[1], sum(signal.count for signal in inner.model._signals)
+        size, values = whole.shape[1], inner.system.boundary_count
         mass = whole[:, :, :size]
-        if self.dynamic is not None:
-            mass = mass + (1 - self.dynamic) * identity(size, mass)
+        if self.differential_mask is not None:
+            mass = mass + (1 - self.differential_mask) * identity(size, mass)
         inverse = invert_each(mass)
-        self.unfit = is_singular(xp.abs(inverse), xp.abs(mass))
-        inverse = xp.where(self.unfit[:, None, None], xp.nan, inverse)
+        self.singular_mass = is_singular(xp.abs(inverse), xp.abs(mass))
+        inverse = xp.where(self.singular_mass[:, None, None], xp.nan, inverse)
         coupling = inverse @ whole[:, :, size : size + values] if values else None
         entry = inverse @ whole[:, :, size + values :] if whole.shape[2] > size else None
         self._inverse = _Inverse(inverse, coupling, entry)
@@ -53,14 +56,14 @@ class Inertial:
         return part
 
     def rhs(self, t: Scalar, a: Array) -> Array:
-        return self._solved(self._inner.rhs(t, self._unshifted(t, a)))
+        return times_all(self._inverse.mass, self._inner.rhs(t, self._unshifted(t, a)))
 
     def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
         return self._solved(self._inner.nonlinear_part(t, self._unshifted(t, a)))
 
     def sources(self, t: Scalar) -> MaybeArray:
         shift = self._shift(t)
-        linear = None if shift is None else _times(self._inner.matrices(t), shift)
+        linear = None if shift is None else times_all(self._inner.matrices(t), shift)
         return self._solved(add(self._inner.sources(t), linear))
 
     def given_momentum(self, t: Scalar) -> None:
@@ -73,7 +76,7 @@ class Inertial:
         return abs(self._inverse.mass) @ self._inner.magnitudes(t)
 
     def term_sizes(self, t: Scalar, a: Array) -> Array:
-        return _times(abs(self._inverse.mass), self._inner.term_sizes(t, self._unshifted(t, a)))
+        return times_all(abs(self._inverse.mass), self._inner.term_sizes(t, self._unshifted(t, a)))
 
     def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
         jacobian, inverse = (
@@ -90,38 +93,34 @@ class Inertial:
     def enter(self, a: Array) -> Array:
         entry = self._inverse.entry
         return add(
-            self._inner.enter(a), None if entry is None else _times(entry, self._inner.extended(a))
+            self._inner.enter(a),
+            None if entry is None else times_all(entry, self._inner.extended(a)),
         )
 
     def leave(self, t: Scalar, a: Array) -> tuple[Array, MaybeArray]:
         return self._inner.leave(t, self._unshifted(t, a))
 
     def _solved(self, x: Array | None) -> MaybeArray:
-        return None if x is None else _times(self._inverse.mass, x)
+        return None if x is None else times_all(self._inverse.mass, x)
 
     def _shift(self, t: Scalar) -> MaybeArray:
-        coupling = self._inverse.coupling
-        return None if coupling is None else -_times(coupling, self._inner.boundary_values(t))
+        coupling, u = self._inverse.coupling, self._inner.boundary_values(t)
+        return None if coupling is None or u is None else -times_all(coupling, u)
 
     def _unshifted(self, t: Scalar, a: Array) -> Array:
         return add(a, self._shift(t))
 
 
 class Binder(NamedTuple):
-    """Makes the `Problem` of a model at some parameters. Equal binders share compiled programs."""
+    """Makes the `Problem` of a system at some parameters. Equal binders share compiled programs."""
 
     names: Names | None
     steady: bool = False
 
     def __call__(
-        self, model: ReducedSystem, mu: Array | None, call: Caller, exact: bool = False
+        self, system: ReducedSystem, mu: Array | None, call: Caller, exact: bool = False
     ) -> Problem:
-        dynamics = Dynamics(model, mu, by_name(call, self.names), exact)
-        as_it_is = self.steady or dynamics.mass is None or model._least_squares
-        return dynamics if as_it_is else Inertial(dynamics)
-
-
-def _times(matrices: Array, x: Array) -> Array:
-    """`times_each`, for an x that may be the same for all."""
-    batch = max(matrices.shape[0], x.shape[1])
-    return times_each(matrices, namespace(x).broadcast_to(x, (x.shape[0], batch)))
+        dynamics = Dynamics(system, mu, by_name(call, self.names), exact)
+        if self.steady or dynamics.mass is None or system.least_squares:
+            return dynamics
+        return Inertial(dynamics, dynamics.mass)

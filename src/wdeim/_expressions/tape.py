@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from ..._backend.types import HostArray
+from .._backend.types import HostArray
 
 # What a node depends on, as bits. A row is one of the points at which a term is evaluated.
 PARAMETER, TIME, ROW, STATE = 1, 2, 4, 8

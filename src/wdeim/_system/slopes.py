@@ -1,19 +1,72 @@
-"""Slopes by differences, for unknowns of any size."""
+"""Partial derivatives for Newton's iteration: by JAX, or by finite differences."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._backend.arrays import copied, eps, namespace
-from .._backend.autodiff import for_each_unit
+from .._backend.arrays import copied, eps, filled, is_complex, namespace
+from .._backend.autodiff import constant, exact_slopes, for_each_unit
 from .._backend.members import when_any
 from .._backend.types import Array
+from .._solvers.system import as_real, from_real
 
 # A difference of two values means something if it is this many times their rounding error.
 _RESOLVED = 100
 
 
-def difference_slopes(
+def dense_jacobian(
+    function: Callable[[Array], Array], a: Array, typical_size: float, exact: bool
+) -> Array:
+    """(B, rows, unknowns), from one evaluation for each unknown."""
+    slopes = block_slopes(function, a, (1,), filled(1, typical_size, as_real(a)), exact)
+    return namespace(a).permute_dims(slopes, (2, 1, 0))
+
+
+def block_slopes(
+    function: Callable[[Array], Array],
+    x: Array,
+    block: tuple[int, ...],
+    typical: Array,
+    exact: bool,
+) -> Array:
+    """The directional derivatives along each of the blocks of this shape in `as_real(x)`.
+
+    All entries of a block move together, which suits a function whose rows each read one of them.
+    """
+    xp, batch = namespace(x), x.shape[1]
+
+    def of_blocks(blocks: Array) -> Array:
+        values = function(from_real(xp.reshape(blocks, (-1, batch)), x.dtype))
+        return xp.broadcast_to(values, (*values.shape[:-1], batch))
+
+    blocks = xp.reshape(as_real(x), (-1, *block, batch))
+    if not exact:
+        return finite_slopes(_differences(of_blocks, blocks, typical))
+    slopes = exact_slopes(of_blocks, blocks)
+
+    # In JAX, one 0·∞, as from a root that is not active, makes the slope of a whole term NaN.
+    def mended() -> Array:
+        differences = constant(_differences(of_blocks, constant(blocks), typical, refine=False))
+        return xp.where(xp.isnan(slopes), differences, slopes)
+
+    return finite_slopes(when_any(xp.isnan(slopes), mended, slopes))
+
+
+def finite_slopes(slopes: Array) -> Array:
+    """An infinite slope, as of √x at 0, would make Newton stand still. Without it, it moves on."""
+    xp = namespace(slopes)
+    return xp.where(xp.isfinite(slopes), slopes, xp.zeros_like(slopes))
+
+
+def along_both_parts(slopes: Array, a: Array, axis: int) -> Array:
+    """The derivatives of a holomorphic function along `as_real(a)`."""
+    xp = namespace(a)
+    if not is_complex(a):
+        return slopes
+    return xp.concat([slopes, 1j * xp.astype(slopes, a.dtype)], axis=axis)
+
+
+def _differences(
     function: Callable[[Array], Array], x: Array, typical: Array, *, refine: bool = True
 ) -> Array:
     """(w, ..., B): how `function(x)` changes with each x[j] of a real x, which broadcasts to that.

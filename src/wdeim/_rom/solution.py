@@ -11,10 +11,10 @@ from .._backend.libraries import library_of
 from .._backend.records import Record, map_arrays
 from .._backend.types import Array, MaybeArray
 from .._checks import warn
-from .._solvers.batch import Results
-from .._solvers.plan import CONTROLLED_METHODS, Plan
-from .._solvers.status import Status
-from .system import ReducedSystem
+from .._solvers.methods import STEADY
+from .._solvers.plan import Plan
+from .._solvers.status import Outcome, Status
+from .._system.record import ReducedSystem
 
 _STEADY_ADVICE = {
     Status.NEWTON_FAILED: "Newton found no root; try another guess, or check that there is one",
@@ -126,25 +126,20 @@ class Solution(Record):
     extrapolated: MaybeArray = None
 
 
-def as_solution(results: Results, plan: Plan, batched: bool, system: ReducedSystem) -> Solution:
+def as_solution(outcome: Outcome, plan: Plan, batched: bool, system: ReducedSystem) -> Solution:
     """Warn of failures, and drop the axes that the call did not have."""
-    xp = namespace(results.success)
-    if results.failed_at is None:
-        never = xp.broadcast_to(place(np.array(np.nan), results.success), results.success.shape)
-        results = results._replace(failed_at=never)
-    elif known(~xp.all(results.success)):
-        status, failed_at = to_host(results.status), to_host(results.failed_at)
-        warn(_explanation(status, failed_at, plan, system), RuntimeWarning)
-    values, report, velocities = list(results[:2]), results[2:], None
-    if system._order == 2 and results.states is not None:
-        rank = results.states.shape[1] // 2
-        values[0] = results.states[:, :rank, :]
-        if not system._boundary_moves and plan.method != "steady":
-            velocities = results.states[:, rank:, :]
-    if plan.method == "steady":
-        values = [x if x is None else x[:, :, 0] for x in values]
-    fields: list[MaybeArray] = [*values, *report, velocities]
-    solution = Solution(*fields)
+    (states, outputs, status, failed_at, steps), success = outcome, outcome.success
+    xp, velocities = namespace(status), None
+    if failed_at is None:
+        failed_at = xp.broadcast_to(place(np.array(np.nan), status), status.shape)
+    elif known(~xp.all(success)):
+        warn(_explanation(to_host(status), to_host(failed_at), plan, system), RuntimeWarning)
+    if system.order == 2 and states is not None:
+        states, velocities = states[:, : system.rank, :], states[:, system.rank :, :]
+        velocities = None if system.boundary_moves or plan.method is STEADY else velocities
+    if plan.method is STEADY:
+        states, outputs = (x if x is None else x[:, :, 0] for x in (states, outputs))
+    solution = Solution(states, outputs, success, status, failed_at, steps, velocities)
     return solution if batched else only_member(solution)
 
 
@@ -153,14 +148,14 @@ def only_member(solution: Solution) -> Solution:
 
 
 def _explanation(status: Array, failed_at: Array, plan: Plan, system: ReducedSystem) -> str:
-    steady, failed = plan.method == "steady", np.flatnonzero(status)
-    controlled = plan.method in CONTROLLED_METHODS
+    steady, failed = plan.method is STEADY, np.flatnonzero(status)
+    controlled = plan.method.is_controlled
     advice = dict(_STEADY_ADVICE if steady else _CONTROLLED_ADVICE if controlled else _FIXED_ADVICE)
-    if system._least_squares and not steady:
+    if system.least_squares and not steady:
         advice |= _LEAST_SQUARES_ADVICE
     if plan.newton.iterations is not None:
         advice[Status.NEWTON_FAILED] += "; newton_iterations may also be too low"
-    if plan.method == "dopri5":
+    if controlled and not plan.method.forms_jacobians:
         advice[Status.STEP_LIMIT] += "; if the model is stiff, use method='auto'"
     lines = [
         f"{failed.size} of {status.size} members diverged or were not solved (the first is "

@@ -1,0 +1,1 @@
+"""Expressions that are recorded from the users' functions. Knows nothing of models."""

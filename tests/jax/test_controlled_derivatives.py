@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import driven, scalar_model
@@ -275,3 +276,53 @@ def test_one_stiff_member_with_xlas_usual_compiler():
     environment = os.environ | {"XLA_FLAGS": ""}
     command = [sys.executable, "-c", ONE_STIFF_MEMBER]
     assert subprocess.check_output(command, env=environment, text=True).strip() == "0"
+
+
+def test_a_tank_that_fills_from_empty():
+    """The slope of √x is infinite at the start, but the start is no unknown."""
+    rom = scalar_model(lambda x, mu: mu[0] - mu[1] * jnp.sqrt(x), jnp.asarray)
+
+    def level(mu):
+        return rom.solve([0.0], [0, 1], mu, rtol=1e-8, method="dopri5").states[0, 1]
+
+    # t = −2√x − 2 log(1 − √x), and x(t; μ₀, μ₁) = (μ₀/μ₁)² x(μ₁²t/μ₀; 1, 1).
+    root = scipy.optimize.brentq(lambda y: -2 * y - 2 * np.log1p(-y) - 1, 0, 0.99, xtol=1e-14)
+    exact = np.array([2 * root**2 - (1 - root), 2 * (1 - root) - 2 * root**2])
+    assert_close(jax.grad(level)(jnp.ones(2)), exact, 1e-6)
+    assert_close(jax.jacfwd(level)(jnp.ones(2)), exact, 1e-6)
+
+
+@pytest.mark.matrix
+def test_a_small_field_with_its_own_atol_at_rest():
+    matrix, load = scipy.linalg.block_diag(-0.1, [[0, 60], [-60, -0.1]]), np.array([1e5, 0, 1e-5])
+    model = wdeim.Model(linear=matrix, source=(lambda mu: mu[0], load))
+    rom = wdeim.reduce(model, wdeim.Basis(np.eye(3))).to("jax")
+    options = {"rtol": 1e-7, "atol": [1e-2, 1e-14, 1e-14], "method": "dopri5"}
+    slope = jax.grad(lambda mu: rom.solve([1e5, 0, 0], [0, 1], mu, **options).states[1, 1])
+    exact = np.linalg.solve(matrix, (scipy.linalg.expm(matrix) - np.eye(3)) @ load)
+    assert slope(jnp.zeros(1))[0] == pytest.approx(exact[1], rel=1e-5)
+
+
+@pytest.mark.matrix
+def test_closure_weights_in_unlike_units():
+    def closure(t, a, mu, weights):
+        return weights["gain"] * a + weights["load"] * jnp.sin(40 * t)
+
+    def final(weights):
+        rom = driven(None, jnp.asarray).with_closure(closure, weights)
+        return rom.solve([1e5], [0, 1], rtol=1e-6, method="dopri5").states[0, 1]
+
+    gradient = jax.grad(final)({"gain": 0.0, "load": 0.0})
+    exact = (np.sin(40) - 40 * np.cos(40) + 40 / np.e) / 1601
+    assert [gradient["gain"], gradient["load"]] == pytest.approx([1e5 / np.e, exact], rel=1e-4)
+
+
+@pytest.mark.matrix
+def test_a_long_series_of_held_values_beside_a_gain():
+    rom = driven(lambda t, mu: mu[-1] * mu[(200 * t).astype(int)], jnp.asarray)
+    final = jax.grad(
+        lambda mu: rom.solve([0.0], TIMES, mu, rtol=1e-7, method="dopri5").states[0, -1]
+    )
+    assert (
+        relative_error(final(jnp.ones(201))[:-1], np.diff(np.exp(np.linspace(-1, 0, 201)))) < 1e-3
+    )

@@ -215,3 +215,17 @@ def test_kinetics_with_a_conservation_law_over_ten_decades():
     run = rom.solve([1.0, 0, 0], LOGARITHMIC, rtol=1e-7, atol=1e-12)
     assert abs(run.states[0] / exact[0] - 1).max() < 1e-5
     assert_close(run.states[2], 1 - exact.sum(axis=0), 1e-6)
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 10, 41), np.geomspace(1e-9, 10, 12)])
+def test_unknowns_that_a_constraint_prescribes_meet_it_between_the_steps(times):
+    """Two equal pipes carry a given total flow. Nothing is left to integrate, so steps are long."""
+    model = wdeim.Model(
+        mass=[1.0, 1, 0],
+        linear=[[-1, 0, -1], [0, -1, -1], [1, 1, 0]],
+        source=(lambda t, mu: -np.sin(3 * t), [0, 0, 1.0]),
+    )
+    run = wdeim.reduce(model, wdeim.Basis(np.eye(3))).solve(np.zeros(3), times, rtol=1e-8)
+    flow, rate = np.sin(3 * times) / 2, 1.5 * np.cos(3 * times)
+    assert_close(run.states[:2], np.stack([flow, flow]), 1e-9)
+    assert_close(run.states[2], -flow - rate, 2e-7)

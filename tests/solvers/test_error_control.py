@@ -359,3 +359,11 @@ def test_many_jumps_in_any_order_and_with_repeats(rng, compiled):
     run = (rom.compile() if compiled else rom).solve([0.0], [0, 1], edges, rtol=1e-6, jumps=jumps)
     assert_close(run.states[:, 0, 1], (edges[:, 1::2] - edges[:, ::2]).sum(axis=1), 1e-12)
     assert run.steps.max() < 100
+
+
+@pytest.mark.parametrize("end", [0.3, 5.36, 17.8, 178.0])
+def test_an_unstable_step_is_not_accepted_for_being_within_the_tolerance(end):
+    """The radical would turn negative, and the run end during the blow-up that follows."""
+    rom, times = dense_model(robertson, 3), np.array([0, end])
+    run = rom.solve([1.0, 0, 0], times, rtol=3e-3)
+    assert_close(run.states, reference(rom, [1.0, 0, 0], times), 3e-3)

@@ -27,7 +27,7 @@ from .._backend.members import (
 from .._backend.types import Array, Count, MaybeArray
 from .algebraic import consistent
 from .chord import Kept
-from .clock import Clock
+from .clock import Clock, Window
 from .control import Course, Members, at_start, judge, local_error, settled, step_end
 from .dense import Outputs, Span
 from .embedded import StepStart, explicit_step, implicit_step, renewed
@@ -178,13 +178,13 @@ def _attempt(
             running,
             None,
         )
-        if course.switches:
-            s = Stiffness.of(course, step, before, s.peak).noted(course, s, running)
     else:
         kept = renewed(tableau, system, course, start, s.kept, running)
         step, solved, wear = implicit_step(tableau, system, course, start, kept, running)
         s, inverse = s._replace(kept=Kept(kept.at, wear)), kept.at.inverse
     error = local_error(tableau, system, course, s.peak, step, inverse)
+    if s.kept is None and course.switches:
+        s, error = Stiffness.of(course, step, before, s.peak).noted(course, s, error, running)
     s, verdict = judge(tableau, course, s, step, error, solved, running)
     return _past_stops(system, course, members, s, verdict.at_stop), step._replace(end=s.t)
 
@@ -199,13 +199,24 @@ def _past_stops(
     def restart() -> tuple[Array, Array, Array, Array]:
         since = xp.where(arrived, s.t, s.since)
         until = xp.where(arrived, course.next_stop(s.t, members), s.until)
-        window, now, a = course.window(since, until), course.clock.times[0] + s.t, s.a
-        if system.differential_mask is not None:
-            a = xp.where(arrived, consistent(system, course.clock, window, now, a), a)
-        slope = differential(system, system.rhs(window.at(now), a))
-        return since, until, a, xp.where(arrived, slope, s.slope)
+        window, now = course.window(since, until), course.clock.times[0] + s.t
+        return since, until, *restarted(system, course, window, now, arrived, s.a, s.slope)
 
     if course.stops.named is None and course.stops.found is None:
         return s
     since, until, a, slope = when_any(arrived, restart, (s.since, s.until, s.a, s.slope))
     return s._replace(since=since, until=until, a=a, slope=slope)
+
+
+def restarted(
+    system: System, course: Course, window: Window, t: Array, wanted: Array, a: Array, slope: Array
+) -> tuple[Array, Array]:
+    """The state and the slope, which for those `wanted` are the ones just after the stop at t."""
+    xp, before = namespace(a), a
+    if system.differential_mask is not None:
+        a = when_any(
+            wanted,
+            lambda: xp.where(wanted, consistent(system, course.clock, window, t, before), before),
+            before,
+        )
+    return a, xp.where(wanted, differential(system, system.rhs(window.at(t), a)), slope)

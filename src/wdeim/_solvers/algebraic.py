@@ -1,8 +1,8 @@
 """Consistent initialization of a DAE: the algebraic unknowns that belong to a state.
 
 Some of them, such as a pressure, have index 2: they follow only from the derivative of their
-constraint. Two tiny implicit Euler steps find all kinds alike: the first meets the constraints, and
-the second the derivative. The steps divide the rounding errors and multiply the truncation error,
+constraint. Tiny implicit Euler steps find all kinds alike: the first meets the constraints, and
+the next their derivative. The steps divide the rounding errors and multiply the truncation error,
 so they are about √eps of the solution's time scale, and the result is good to about √eps.
 """
 
@@ -13,13 +13,15 @@ from .._backend.autodiff import constant
 from .._backend.control import for_loop
 from .._backend.linalg import largest_entries
 from .._backend.types import Array, Condition, Count, Scalar
-from .clock import Clock, Window, as_step, instant, larger, smaller
+from .clock import Clock, Window, as_step, instant, smaller
 from .implicit import ImplicitStepper
 from .newton import Newton
 from .system import System, add, differential
 from .tableaux import Tableau
 
-_TWO_EULER_STEPS = Tableau(nodes=(1 / 2, 1), rows=((), (1 / 2,)), diagonal=1 / 2)
+_THREE_STEPS = Tableau(nodes=(1 / 3, 2 / 3, 1), rows=((), (1 / 3,), (1 / 3, 1 / 3)), diagonal=1 / 3)
+# Two steps, and a stage at their end that undoes their motion along the constraints.
+_TWO_STEPS_AND_BACK = Tableau(nodes=(1 / 2, 1, 1), rows=((), (1 / 2,), (1 / 2, -1)), diagonal=1 / 2)
 
 
 def consistent(system: System, clock: Clock, window: Window, t: Scalar, a: Array) -> Array:
@@ -35,29 +37,30 @@ def consistent(system: System, clock: Clock, window: Window, t: Scalar, a: Array
 
 
 def consistent_by(size: Scalar, system: System, window: Window, t: Scalar, a: Array) -> Array:
-    """`consistent`, by steps of this length in all."""
-    result, slopes = _steps(system, window, t, size, a)
-    return result - differential(system, as_step(size, a) * slopes[-1, ...])
+    """`consistent`, by steps of this length in all, whose last one is extrapolated back to t."""
+    result, slopes = _steps(_THREE_STEPS, system, window, window.at(t), size, a)
+    return result - as_step(size, a) * slopes[-1, ...]
 
 
 def completed(
     system: System, clock: Clock, window: Window, t: Scalar, a: Array, peak: Array
 ) -> Array:
-    """The state with the algebraic unknowns that it had just before t. `peak` is its usual size."""
-    size = _own_length(system, window.at(t), a, peak, length_for(clock, window, a), unsure=False)
-    result = _steps(system, window, t - size, size, a)[0]
-    return namespace(a).where(system.differential_mask > 0, a, result)
+    """An interpolated state, projected onto the constraints just before t, with the algebraic
+    unknowns that belong to it. `peak` is its usual size."""
+    t = window.at(t)
+    size = _own_length(system, t, a, peak, length_for(clock, window, a), unsure=False)
+    projected, slopes = _steps(_TWO_STEPS_AND_BACK, system, window, t - size, size, a)
+    h = as_step(size, a)
+    second = projected - h * (slopes[2, ...] - 3 * slopes[1, ...]) / 2
+    return second + differential(system, projected - second)
 
 
 def length_for(clock: Clock, window: Window, a: Array, substeps: int = 1) -> Scalar:
-    """The length that the times alone suggest.
-
-    The time scale is taken to lie between the run's length and the mean spacing of the outputs.
-    Where those crowd, as on a logarithmic axis, it may be far shorter.
-    """
+    """The length that the times alone suggest. The solution's time scale is taken to lie between
+    the run's length and the mean spacing of the outputs."""
     span, count = instant(constant(clock.elapsed), -1), clock.gaps.shape[0]
-    usual, step = span * (eps(a) / count) ** 0.5, constant(window.last - window.first) / substeps
-    return smaller(larger(eps(a) ** (1 / 3) * step, eps(a) ** 0.25 * usual), usual)
+    room = constant(window.last - window.first) / (2 * substeps)
+    return smaller(room, span * (eps(a) / count) ** 0.5)
 
 
 def _own_length(
@@ -75,13 +78,14 @@ def _own_length(
     # Jacobian, its diagonal does not depend on the units.
     hidden = largest_entries(differential(system, xp.linalg.diagonal(jacobian).T))
     rate = xp.maximum(xp.where(xp.isfinite(rate), rate, 0.0), eps(a) ** 0.25 * hidden)
-    own = eps(a) ** 0.5 / finest(rate, a)
-    # A constraint that depends on time is differenced, so the rounding of t sets a floor.
-    return xp.zeros_like(own) + smaller(larger(own, eps(own) ** (2 / 3) * abs(t)), longest)
+    # A constraint that depends on time is differenced, so the rounding of t counts too.
+    scale = 1 / finest(rate, a)
+    own = xp.sqrt(scale) * xp.sqrt(eps(a) * scale + eps(scale) * abs(t))
+    return xp.zeros_like(own) + smaller(own, longest)
 
 
 def _steps(
-    system: System, window: Window, t: Scalar, size: Scalar, a: Array
+    tableau: Tableau, system: System, window: Window, t: Scalar, size: Scalar, a: Array
 ) -> tuple[Array, Array]:
-    stepper = ImplicitStepper(_TWO_EULER_STEPS, system, size, a, Newton())
+    stepper = ImplicitStepper(tableau, system, size, a, Newton())
     return stepper.smoothly(window, t, a, abs(constant(a)))

@@ -93,6 +93,7 @@ class Members(NamedTuple):
     # The evidence of stiffness in the recent explicit steps, and whether stability has limited any.
     stiffness: Array
     was_limited: Array
+    vetoes: Array  # steps that were accurate enough, but rejected as unstable
     status: Array
     kept: Kept | None = None
 
@@ -137,7 +138,9 @@ def at_start(system: System, course: Course, a: Array) -> Members:
     h = span * xp.where(h > _FIRST_MOST, _FIRST_MOST, xp.where(h > _FIRST_LEAST, h, _FIRST_LEAST))
     peak = course.first_peak(system, a)
     status = flag(none, ~xp.isfinite(largest_entries(slope)), Status.NOT_FINITE)
-    return Members(a, slope, t, h, t, until, peak, zero + 1, zero, t, none, none, none > 0, status)
+    return Members(
+        a, slope, t, h, t, until, peak, zero + 1, zero, t, none, none, none > 0, none, status
+    )
 
 
 def step_end(course: Course, s: Members, running: Array) -> Array:

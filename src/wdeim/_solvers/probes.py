@@ -25,6 +25,7 @@ from .system import Problem, System, as_real, real_view
 from .translation import entered
 
 _SCALES = 3
+_GOLDEN = (5**0.5 - 1) / 2
 # The effects of the parameters are the largest in this many random projections.
 _PROJECTIONS = 4
 
@@ -63,7 +64,7 @@ def probes_for(
     shared, rebuild = split_arrays((call, system))
     arrays: list[MaybeArray] = [*shared, mu, a0]
     chosen = [i for i, moves in enumerate(moving.shared) if moves]
-    groups = [[_in_scales(shared[i], 1.0, seed=i) for i in chosen]] if chosen else []
+    groups = [_along_shared([shared[i] for i in chosen])] if chosen else []
     if moving.parameters and mu is not None:
         chosen.append(len(shared))
         groups.append([_along_parameters(plan, call, system, clock, a0, mu)])
@@ -100,7 +101,7 @@ def _along_parameters(
     if count <= _SCALES:
         return identity(count, mu)[:, :, None] * _scattered(mu[:, :1], 1) + xp.zeros_like(mu)
     if not (plan.driven or plan.modulated):
-        return _in_scales(mu, 1.0, shared_axis=True)
+        return _in_scales(mu, 1.0)
 
     # Each knot of an input series brings a kink of its own, which a parameter in other units would
     # hide. So what moves the right-hand side more than the lower quartile does is scaled down.
@@ -115,22 +116,33 @@ def _along_parameters(
         return _scattered(x[..., :1], _PROJECTIONS) + xp.zeros_like(x)
 
     if (pulled := pulled_back(readings, mu, projections)) is None:
-        return _in_scales(mu, 1.0, shared_axis=True)
+        return _in_scales(mu, 1.0)
     effects = xp.max(xp.abs(pulled), axis=0)
     seen = (effects > 0) & xp.isfinite(effects)
     quartile = xp.sum(seen, axis=0, keepdims=True) // 4
     usual = xp.take_along_axis(xp.sort(xp.where(seen, effects, xp.inf), axis=0), quartile, axis=0)
     units = xp.where(effects <= usual, 1.0, xp.where(seen, usual / effects, 0.0))
-    return _in_scales(mu, units, shared_axis=True)
+    return _in_scales(mu, units)
 
 
-def _in_scales(
-    x: Array, units: Array | float, seed: int = 0, *, shared_axis: bool = False
-) -> Array:
-    """(3, *x.shape). With `shared_axis`, all columns get the same pseudo-random numbers."""
-    xp = namespace(x)
-    scales = xp.stack([x, xp.ones_like(x) * units, xp.astype(x == 0, x.dtype)])
-    return scales * _scattered(x[:, :1] if shared_axis else x, _SCALES, seed)
+def _along_shared(arrays: list[Array]) -> list[Array]:
+    """In the scale of 1, the arrays take turns among a few directions, for their units differ."""
+    turns, directions = min(len(arrays), _SCALES), []
+    for i, x in enumerate(arrays):
+        xp = namespace(x)
+        scales = [
+            x,
+            xp.astype(x == 0, x.dtype),
+            *(xp.ones_like(x) * (i % turns == j) for j in range(turns)),
+        ]
+        directions.append(xp.stack(scales) * _scattered(x, len(scales), seed=i))
+    return directions
+
+
+def _in_scales(mu: Array, units: Array | float) -> Array:
+    xp = namespace(mu)
+    scales = xp.stack([mu, xp.ones_like(mu) * units, xp.astype(mu == 0, mu.dtype)])
+    return scales * _scattered(mu[:, :1], _SCALES)
 
 
 def _apart(groups: Sequence[Sequence[Array]]) -> list[Array]:
@@ -145,9 +157,13 @@ def _apart(groups: Sequence[Sequence[Array]]) -> list[Array]:
 
 
 def _scattered(x: Array, count: int, seed: int = 0) -> Array:
-    """(count, *x.shape) pseudo-random numbers of either sign, between 1/2 and 1 in size."""
+    """(count, *x.shape) pseudo-random numbers of either sign, between 1/2 and 1 in size.
+
+    The sizes follow the golden ratio, so that no neighbours are nearly equal: as the values of an
+    input series, they would hide the jump or the kink between them.
+    """
     xp = namespace(x)
     places = like(1.0 * counting(count * math.prod(x.shape), x), real(x)) + seed
-    wave = xp.reshape(xp.cos(places * (places + 1)), (count, *x.shape))
-    values = (xp.sign(wave) + wave) / 2
+    values = xp.sign(xp.cos(places * (places + 1))) * 0.5 ** (places * _GOLDEN % 1)
+    values = xp.reshape(values, (count, *x.shape))
     return xp.astype(values * (0.8 + 0.6j) if is_complex(x) else values, x.dtype)

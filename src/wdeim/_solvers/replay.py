@@ -13,11 +13,11 @@ from typing import NamedTuple, TypeAlias
 from .._backend.arrays import counting, eps, namespace
 from .._backend.autodiff import constant, counted_loop
 from .._backend.linalg import largest_entries
-from .._backend.members import take_along, when_any
+from .._backend.members import take_along
 from .._backend.types import Array, MaybeArray
-from .adaptive import plot_course
-from .algebraic import consistent
+from .adaptive import plot_course, restarted
 from .chord import Kept
+from .clock import Clock, Window
 from .control import Course
 from .dense import Span
 from .embedded import StepStart, explicit_step, first_equation, implicit_step
@@ -91,7 +91,10 @@ def solve(
         size = itinerary.expected_size[0, :]
         course = plot_course(plan, clock, constant(shared.tolerances), a0, stops, size)
         t = itinerary.ends[0, :]
-        run = Position(a0, xp.zeros_like(a0), t, t, course.first_peak(system, a0)), history
+        run = (
+            Position(a0, first_slope(plan, system, clock, a0), t, t, course.first_peak(system, a0)),
+            history,
+        )
         for tableau in method.pairs:
             repeat = _repeater(tableau, system, frozen, course, itinerary, observe)
             count = xp.max(itinerary.counts[int(tableau.diagonal > 0), :])
@@ -99,6 +102,14 @@ def solve(
         history = run[1]
     states, outputs = (x if x is None else xp.permute_dims(x, (2, 0, 1)) for x in history)
     return Outcome.of_values(states, outputs, a0)
+
+
+def first_slope(plan: Plan, system: System, clock: Clock, a0: Array) -> Array:
+    """It is found outside the loop, where JAX knows if the start is a constant. That spares a state
+    at 0 the 0·∞ of a root."""
+    start, end = clock.times[0], clock.times[1]
+    inside = Window.between(start, end, start, plan.resolution).first
+    return differential(system, system.rhs(inside, a0))
 
 
 def take_step(
@@ -114,24 +125,18 @@ def take_step(
 
     For a member whose step has no length, the result means nothing, but is finite.
     """
-    xp, a, moves = namespace(end), at.a, end > at.t
+    xp, a, slope, moves = namespace(end), at.a, at.slope, end > at.t
     window, now = course.window(at.since, until), course.clock.times[0] + at.t
+    if course.stops.named is not None or course.stops.found is not None:
+        arrived = (at.t == at.since) & (at.t > 0) & moves
+        a, slope = restarted(system, course, window, now, arrived, a, slope)
     if system.differential_mask is not None:
-        restarts = (at.t == at.since) & (at.t > 0) & moves
-        a = when_any(
-            restarts,
-            lambda: xp.where(restarts, consistent(system, course.clock, window, now, at.a), at.a),
-            at.a,
-        )
         # A step of no length would be singular.
         end = xp.where(moves, end, at.t + eps(a) ** 0.5 * constant(course.clock.elapsed[-1]))
-    slope = differential(system, system.rhs(window.at(now), a))
+    start = StepStart(a, slope, at.t, end, window, at.peak)
     if not tableau.diagonal:
-        start = StepStart(a, slope, at.t, end, window, at.peak)
         step, before = explicit_step(tableau, system, course, start)
         return step, Taken(moves, before, None)
-    # A slope that is evaluated has the error of the state times the stiffness.
-    start = StepStart(a, xp.where(at.t == at.since, slope, at.slope), at.t, end, window, at.peak)
     if has_one_inverse(system):
         stepper = ImplicitStepper(tableau, system, end - at.t, a, Newton())
         result, slopes = stepper.smoothly(window, now, a, at.peak, start.slope)

@@ -6,11 +6,11 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from .._backend.arrays import like, namespace
+from .._backend.arrays import eps, like, namespace
 from .._backend.linalg import largest_entries, squared_lengths
 from .._backend.members import choose, repeat_while
 from .._backend.types import Array, Count
-from .control import DECAY_FOLLOWED, Course, Members, ones_where
+from .control import DECAY_FOLLOWED, Course, LocalError, Members, ones_where
 from .dense import Span
 from .methods import Embedded
 from .tableaux import Tableau
@@ -18,6 +18,9 @@ from .tableaux import Tableau
 # The explicit pair is stable up to |hλ| = 3.3, and no accurate step comes near that.
 _STIFF_STEP = 1.7
 _EVIDENCE = 3
+# A step beyond this |hλ| can spoil an unknown that is below the tolerance. It is rejected as if it
+# had this error; but only so often, for unlike units and jumps give such estimates too.
+_UNSTABLE_STEP, _UNSTABLE_ERROR, _MOST_VETOES = 4.0, 30.0, 30
 # An implicit step of k unknowns costs as much as first + second·k explicit ones.
 _COST, _COST_PER_UNKNOWN = 4.0, 0.06
 # An implicit step covers about this many times (tolerance / amplitude)^(1/5) of a motion.
@@ -42,6 +45,8 @@ class Stiffness(NamedTuple):
     limited: Array
     # Whether the solution moved so little that implicit steps would cover the time more cheaply.
     slow: Array
+    # Whether |hλ| was clearly beyond the limit.
+    unstable: Array
 
     @classmethod
     def of(cls, course: Course, step: Span, before: Array, peak: Array) -> Stiffness:
@@ -61,21 +66,29 @@ class Stiffness(NamedTuple):
         change = largest_entries(step.result - step.a)
         bend = h * largest_entries(step.slopes[-1, ...] - step.slopes[0, ...]) - _RINGING * allowed
         amplitude = xp.where(bend > 0, xp.minimum(change * (change / bend), size), size)
+        cause, effect = squared_lengths(cause), squared_lengths(effect)
         return cls(
-            squared_lengths(effect) > _STIFF_STEP**2 * squared_lengths(cause),
+            effect > _STIFF_STEP**2 * cause,
             _cost(before) * change <= _REACH * allowed**0.2 * amplitude**0.8,
+            effect > _UNSTABLE_STEP**2 * cause + eps(before) ** 1.5,
         )
 
-    def noted(self, course: Course, s: Members, running: Array) -> Members:
+    def noted(
+        self, course: Course, s: Members, error: LocalError, running: Array
+    ) -> tuple[Members, LocalError]:
+        """The state with this evidence, and the error by which the step is to be judged."""
         xp = namespace(running)
+        vetoed = running & self.unstable & (error.norm <= 1) & (s.vetoes < _MOST_VETOES)
         # A tight tolerance can also keep the steps of a stiff model well inside the stable range.
         hopeless = s.attempts > course.max_steps // _PATIENCE
         hopeless = hopeless & (_ahead(course, s) > course.max_steps - s.attempts)
         for_it = (self.limited & self.slow) | hopeless
         change = xp.where(for_it, ones_where(running), -ones_where(running & (s.stiffness > 0)))
         return s._replace(
-            stiffness=s.stiffness + change, was_limited=s.was_limited | (running & self.limited)
-        )
+            stiffness=s.stiffness + change,
+            was_limited=s.was_limited | (running & self.limited),
+            vetoes=s.vetoes + ones_where(vetoed),
+        ), error._replace(norm=xp.where(vetoed, _UNSTABLE_ERROR, error.norm))
 
 
 # march(tableau, is_running, state, rider, buffer) steps until no member is running, and settles.

@@ -40,7 +40,7 @@ from .dense import Span
 from .methods import Embedded
 from .plan import PerMember, Plan, Shared, Tolerances
 from .probes import Moving, Probes, probes_for
-from .replay import Itinerary, Position, take_step
+from .replay import Itinerary, Position, first_slope, take_step
 from .status import Outcome, Status, flag
 from .stops import Grid
 from .switching import Stiffness, integrate
@@ -50,7 +50,7 @@ from .translation import with_first_failures
 
 # The state is moved by this many roundings, to see how much of a tangent's forcing is noise.
 _ROUNDINGS = 16
-# However small its atol, an unknown's tangent may have this share of the largest one's error.
+# An unknown's tangent may have this share of the largest one's error, unless atol asks for less.
 _LEAST_SHARE = 1e-6
 
 
@@ -81,14 +81,17 @@ def plan_steps(
         plan.bind(system, mu, call, False),
     )
     frozen = real_view(problem, start)
-    a0, v0, _ = directional_derivatives(
-        lambda point: (probes.start(point), None), probes.point, probes.directions
-    )
+
+    def at_first(point: list[Array]) -> tuple[tuple[Array, Array], None]:
+        a0 = probes.start(point)
+        return (a0, first_slope(plan, probes.system(point), clock, a0)), None
+
+    (a0, _), (v0, slopes), _ = directional_derivatives(at_first, probes.point, probes.directions)
     xp, batch = namespace(a0), a0.shape[1]
     course, size, tangent_sizes = _plot_course(plan, frozen, probes, clock, tolerances, a0, jumps)
     peaks = for_each(lambda v: largest_entries(differential(frozen, v)), v0)
     peaks = xp.maximum(peaks, AT_REST / DECAY_FOLLOWED * tangent_sizes)
-    tangents = _stacked(_Tangent(v0, xp.zeros_like(v0), peaks, xp.zeros_like(peaks)))
+    tangents = _stacked(_Tangent(v0, slopes, peaks, xp.zeros_like(peaks)))
     s, rider, ends = integrate(
         method,
         course,
@@ -211,14 +214,14 @@ def _attempt(
         return error, Stiffness.of(course._replace(atol=None), own, change[3], peak)
 
     errors, stiffness = for_each(examine, changes, tangents.peak)
+    own = local_error(tableau, frozen, course, s.peak, step, taken.inverse)
     if stiffness is not None:
-        limited, slow = Stiffness.of(course, step, taken.before, s.peak)
+        limited, slow, unstable = Stiffness.of(course, step, taken.before, s.peak)
         limited, slow = (
             limited | xp.any(stiffness.limited, axis=0),
             slow & xp.all(stiffness.slow, axis=0),
         )
-        s = Stiffness(limited, slow).noted(course, s, running)
-    own = local_error(tableau, frozen, course, s.peak, step, taken.inverse)
+        s, own = Stiffness(limited, slow, unstable).noted(course, s, own, running)
     finite = xp.all(xp.isfinite(errors.size), axis=0)
     worst = LocalError(
         xp.maximum(own.norm, xp.max(errors.norm, axis=0)),
@@ -249,7 +252,9 @@ def _tolerances(course: Course, s: Members, peak: Array, ends: list[Array]) -> A
     if course.atol is None:
         return allowed
     of_state = course.tolerances(s.peak, s.a)
-    shares = xp.maximum(of_state / largest_entries(of_state), _LEAST_SHARE)
+    asked = course.atol / xp.max(course.atol)
+    least = xp.where((asked > 0) & (asked < _LEAST_SHARE), asked, _LEAST_SHARE)
+    shares = xp.maximum(of_state / largest_entries(of_state), least)
     return course._replace(atol=shares * allowed).tolerances(peak, *ends)
 
 

@@ -11,6 +11,8 @@ typedef struct {
     vec debt;        /* the errors of steps that could not be shortened */
     vec stiffness;   /* the evidence in the recent explicit steps */
     mask was_limited; /* whether stability has limited any of them */
+    mask unstable;    /* whether the last one was clearly beyond the limit */
+    vec vetoes;       /* steps that were accurate enough, but rejected as unstable */
     Wear wear;
     Stops stops;
     double t[LANES], h[LANES], end[LANES], until[LANES], debt_time[LANES], span;
@@ -93,6 +95,8 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
               & (ahead > (real)m->job->max_steps - m->steps);
     c->stiffness += truth(for_it) - truth(running & NOT(for_it) & (c->stiffness > 0));
     c->was_limited |= limited;
+    const real beyond = TUNED(switching, UNSTABLE_STEP) * TUNED(switching, UNSTABLE_STEP);
+    c->unstable = running & (effect > beyond * cause + (real)pow(EPS, 1.5));
 }
 
 FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
@@ -191,8 +195,12 @@ FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
     combine(estimate, 0, h, stiff ? IMPLICIT_ERROR : EXPLICIT_ERROR, c->slopes, STAGES);
     tolerances(m, c, c->a, c->result, 1, weighted);
     EACH(i, N) weighted[i] = estimate[i] / weighted[i];
-    const vec error = v_sqrt(dot(weighted, weighted) / splat(N)), size = largest(c->result);
-    const vec worst = largest(estimate), factor = step_factor(c, stiff, error, solved);
+    vec error = v_sqrt(dot(weighted, weighted) / splat(N));
+    if (SWITCHES && !stiff) {
+        const mask vetoed = c->unstable & (error <= 1) & (c->vetoes < TUNED(switching, MOST_VETOES));
+        error = pick(vetoed, splat(TUNED(switching, UNSTABLE_ERROR)), error), c->vetoes += truth(vetoed);
+    }
+    const vec size = largest(c->result), worst = largest(estimate), factor = step_factor(c, stiff, error, solved);
     const mask sound = is_finite(size + worst);
     /* A jump from rest has no relative accuracy at any step. It is judged at the end of the run. */
     cornered &= running & NOT(solved & (error <= 1));
@@ -290,7 +298,7 @@ FUNCTION void integrate(Tile *m, vec *a) {
         return;
     }
     c->span = job->times[job->time_count - 1] - job->times[0];
-    c->peak = c->error = c->debt = c->stiffness = splat(0), c->was_limited = NO_LANES;
+    c->peak = c->error = c->debt = c->stiffness = c->vetoes = splat(0), c->was_limited = NO_LANES;
     EACH(i, N) c->a[i] = c->slopes[i] = splat(0);
     begin_course(m, c, a, ALL_LANES);
     march(m, c, !HAS_EXPLICIT);

@@ -21,7 +21,8 @@ from solved import (
 )
 
 import wdeim
-from wdeim._surrogate import fit, probes, space
+from wdeim._surrogate import space
+from wdeim._surrogate.projection import maker, sampler
 
 SLOW = {"marks": pytest.mark.matrix}
 
@@ -46,7 +47,7 @@ def test_each_pod_is_computed_once(monkeypatch):
         calls.append(snapshots.shape)
         return wdeim.pod(snapshots, *arguments, **options)
 
-    for module in (space, probes):
+    for module in (space, sampler):
         monkeypatch.setattr(module, "pod", counted)
     paths = each(logistic, TRAIN)
     paths.flags.writeable = False
@@ -201,7 +202,7 @@ def test_a_sampling_that_fails_gives_way_to_the_next(monkeypatch, spoiled, words
             else rom
         )
 
-    monkeypatch.setattr(fit, "reduce", reduce)
+    monkeypatch.setattr(maker, "reduce", reduce)
     front, train, fresh = Front(), np.linspace(4, 6, 5)[:, None], np.array([[4.3], [5.7]])
     fitted = wdeim.surrogate(
         front.model, each(front.solve, train), train, times=front.times, tol=0.05

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
-from .arrays import convert, is_array
+from .arrays import convert, is_array, leader, like
 from .types import Array, Backend, Namespace, Precision
 
 Kind = TypeVar("Kind", bound="Record")
@@ -177,3 +177,9 @@ def _brief(value: object) -> str:
     if is_array(value):
         return f"<array {tuple(value.shape)}>"
     return getattr(value, "__name__", None) or repr(value)
+
+
+def in_one_place(record: Kind, *examples: Array | None) -> Kind:
+    """With all arrays in the library and the precision that lead among them and the examples."""
+    reference = leader(*examples, *arrays_in(record))
+    return map_arrays(lambda x: like(x, reference), record)

@@ -10,6 +10,7 @@ from .._backend.arrays import is_traced, lift, namespace
 from .._backend.places.blocks import cut
 from .._backend.rows import rows_of, take_rows, times
 from .._backend.types import Array, HostArray
+from .._checks import Unsuitable
 from .._weights.fields import Fields, field_rows, forms_of_fields, per_field, stacked_form
 from .._weights.snapshot_input import absent_rows
 from .._weights.weight import WeightLike, weight_for, wrap
@@ -48,7 +49,8 @@ def pod_of_fields(
                 f"the snapshots of field {name!r}",
             )
         except ValueError as error:
-            raise ValueError(f"in field {name!r}: {error}") from error
+            kind = Unsuitable if isinstance(error, Unsuitable) else ValueError
+            raise kind(f"in field {name!r}: {error}") from error
     basis = _stacked(list(bases.values()), np.argsort(np.concatenate(list(members.values()))))
     ranks = tuple((name, each.rank) for name, each in bases.items())
     return basis._replace(weight=weight, absent=absent, _field_ranks=ranks)

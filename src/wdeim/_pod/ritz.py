@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend.arrays import known, precision
 from .._backend.types import Array, Scalar
+from .._checks import Unsuitable
 from .._weights.weighted_qr import ImplicitSVD, weighted_svd
 from .snapshots import Snapshots, all_equal
 from .truncation import Truncation
@@ -45,5 +46,5 @@ def ritz(snapshots: Snapshots, subspace: Array, rest: Scalar, method: str) -> De
     if known(svd.values[0] <= snapshots.noise(svd.values[0])):
         if snapshots.centre is not None:
             raise all_equal()
-        raise ValueError("the snapshots have norm zero in this weight, so no mode is left")
+        raise Unsuitable("the snapshots have norm zero in this weight, so no mode is left")
     return Decomposition(subspace, svd, rest, method)

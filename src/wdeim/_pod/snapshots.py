@@ -15,7 +15,7 @@ from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, real, thin_product
 from .._backend.rows import Rows, rows_of, scaled
 from .._backend.types import Array, MaybeArray, Scalar, Sparse
-from .._checks import require_finite
+from .._checks import Unsuitable, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._kernels.tall_qr import tall_r_factor
 from .._weights.forms import Form
@@ -135,7 +135,7 @@ def survey(
             raise ValueError("the weighted snapshots overflow; divide them by a constant")
         if center is not False:
             raise all_equal()
-        raise ValueError(
+        raise Unsuitable(
             "snapshots are all zero wherever the weight is positive, so they have no modes; "
             "check that the data was filled in"
         )

@@ -12,7 +12,7 @@ from .._backend.autodiff import constant
 from .._backend.linalg import squared_lengths
 from .._backend.rows import inner, rows_of, scale_rows, take_rows, times
 from .._backend.types import Array, HostArray, MaybeArray
-from .._checks import warn
+from .._checks import Unsuitable, warn
 from .._models.elements import Elements, mesh_of
 from .._models.parts import Parts
 from .._models.terms import Stencil
@@ -101,7 +101,7 @@ def broken_inf_sup(full: Parts, project: Projector, massless: HostArray | None) 
         # With a mass in these rows, the equation may well be an ordinary one.
         return [("steady" if is_certain else "doubt", message)]
     if is_certain:
-        raise ValueError(message)
+        raise Unsuitable(message)
     warn(message)
     return []
 
@@ -122,7 +122,7 @@ def warn_if_unstable(full: Parts, project: Projector, linear: Pieces, mass: Piec
         return
     try:
         energy = Projector.of(full, trial, "energy")
-    except ValueError:
+    except Unsuitable:
         return
     linear, mass = (
         [(theta, product(x, trial.change)) for theta, x in energy.pieces(terms)]

@@ -14,6 +14,7 @@ import scipy.linalg
 
 from .._backend.arrays import like, namespace
 from .._backend.types import Array, HostArray
+from .._checks import Unsuitable
 from .._models.operators import Operator
 from .._models.parts import Parts
 from .._system.record import Coordinates
@@ -97,7 +98,7 @@ def _doubled(layout: Layout, full: Parts, project: Projector) -> Layout:
     damping = on_rates(full.damping or (), project)
     if trial.is_coupled:
         if timed := [theta.name for theta, _ in damping if theta is not None and theta.timed]:
-            raise ValueError(
+            raise Unsuitable(
                 f"{timed[0]} depends on time, which cannot go with Dirichlet values that are not "
                 "zero; drop the time, or write the model in first order"
             )

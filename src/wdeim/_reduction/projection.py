@@ -8,11 +8,11 @@ from typing import get_args
 
 import numpy as np
 
-from .._backend.arrays import copied, is_traced, leader, like, namespace, small
+from .._backend.arrays import copied, is_traced, like, namespace, small
 from .._backend.entrance import entrance
-from .._backend.records import Kind, arrays_in, map_arrays
+from .._backend.records import in_one_place
 from .._backend.types import Array, MaybeArray
-from .._checks import require_choice, require_type
+from .._checks import Unsuitable, require_choice, require_type
 from .._interpolation.interpolant import Interpolant
 from .._models.model import Model, parts_of
 from .._models.parts import Parts
@@ -117,12 +117,6 @@ def reduce(
 def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
     """A term that is written for one library names it with an example."""
     return in_one_place(rom, *map(example_of, terms))
-
-
-def in_one_place(record: Kind, *examples: Array | None) -> Kind:
-    """With all arrays in the library and the precision that lead among them and the examples."""
-    reference = leader(*examples, *arrays_in(record))
-    return map_arrays(lambda x: like(x, reference), record)
 
 
 def _affine_map(matrix: Array, layout: Layout, trial: Trial, has_offset: bool = True) -> AffineMap:
@@ -240,7 +234,7 @@ def _singular(full: Parts, layout: Layout, linear: Pieces) -> list[Flaw]:
     if sizes is not None and not full.terms:
         last = np.s_[size - layout.algebraic :]
         if not (sizes[last].any(axis=1).all() and sizes[:, last].any(axis=0).all()):
-            raise ValueError(
+            raise Unsuitable(
                 "mass is singular on the state basis, and no equation determines the unknowns that "
                 "have no mass; add their equations, or leave them out of the basis"
             )

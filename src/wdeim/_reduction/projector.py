@@ -12,6 +12,7 @@ from .._backend.linalg import conj
 from .._backend.rows import inner, rows_of, scale_rows, take_rows
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, HostArray
+from .._checks import Unsuitable
 from .._interpolation.interpolant import Interpolant, functionals_of, sampled_mean
 from .._models.affine import Summand
 from .._models.operators import Operator
@@ -92,13 +93,13 @@ def _through_mass(full: Parts, weighted: Array, free: HostArray) -> Array:
     """E⁻ᴴWV, with which the equations are those of x′ = E⁻¹(…), tested with WV."""
     (_, mass), *others = full.mass
     if others or full.damping is not None:
-        raise ValueError(
+        raise Unsuitable(
             "projection='energy' needs a first-order model whose mass is one matrix, with or "
             "without a factor; leave the projection out"
         )
     tests = mass.solve_adjoint(rows_of(weighted).whole(), free)
     if tests is None or known(~namespace(tests).all(namespace(tests).isfinite(tests))):
-        raise ValueError(
+        raise Unsuitable(
             "projection='energy' solves with the mass, which therefore has to be a regular dense "
             "or sparse matrix; leave the projection out"
         )

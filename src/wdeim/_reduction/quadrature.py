@@ -14,6 +14,7 @@ from .._backend.records import Movable, static
 from .._backend.rows import rows_of, take_rows
 from .._backend.types import Array, ArrayLike, HostArray
 from .._checks import (
+    Unsuitable,
     as_array,
     as_count,
     as_number,
@@ -118,14 +119,18 @@ def ecsw(
     values = model.nonlinear_snapshots(
         fields, params, times=times, term=term, assembled=not has_cells
     )
-    require_finite(values, "the nonlinear term at the projected snapshots")
+    try:
+        require_finite(values, "the nonlinear term at the projected snapshots")
+    except ValueError as error:
+        # A larger basis might keep the projections within the domain of the term.
+        raise Unsuitable(str(error)) from None
     cells = mesh_of(chosen).cells if has_cells else np.arange(trial.free.size)[:, None]
     tests = rows_of(Projector.of(full, trial, projection).tests).whole()
     contributions = _Contributions(tests, values, cells)
     announce("choosing elements")
     indices, weights, error = sparse_nonnegative(contributions, tol, limit or len(cells))
     if not indices.size:
-        raise ValueError(
+        raise Unsuitable(
             "the projected term is zero at all snapshots, so nothing tells which elements matter; "
             "pass other snapshots, and keep sources out of the term"
         )

@@ -11,7 +11,7 @@ from .._backend.arrays import common, is_traced, like, namespace, small, to_host
 from .._backend.linalg import adjoint
 from .._backend.rows import rows_of, scale_rows
 from .._backend.sparse import SparseMatrix
-from .._checks import require_type
+from .._checks import Unsuitable, require_type
 from .._interpolation.interpolant import Interpolant, functionals_of, misfit_of
 from .._models.parts import Parts
 from .._models.terms import require_concrete
@@ -33,7 +33,7 @@ def least_squares_system(
     full: Parts, trial: Trial, interpolant: object
 ) -> tuple[Projector, Layout]:
     if full.damping is not None:
-        raise ValueError(
+        raise Unsuitable(
             "projection='lspg' would lose the symmetry of a SecondOrderModel; sample its term with "
             "wdeim.ecsw, or write the model in first order"
         )
@@ -59,7 +59,7 @@ def _sampled(trial: Trial, interpolant: Any) -> Projector:
         raise ValueError(f"interpolant has {height} rows, but the residual has {size}")
     rows, inside = require_concrete(rows), trial.free[require_concrete(rows)]
     if min(solver.shape[0], inside.sum()) < trial.count:
-        raise ValueError(
+        raise Unsuitable(
             f"the interpolant has {solver.shape[0]} modes and {int(inside.sum())} points outside "
             f"of dirichlet, too few for {trial.count} unknowns; take about twice that many of each"
         )
@@ -74,7 +74,7 @@ def _sampled(trial: Trial, interpolant: Any) -> Projector:
 def _exact(full: Parts, trial: Trial) -> Projector:
     """A linear model's residuals lie in a small space. With a mass, they have the dual norm."""
     if full.terms or full.source is not None:
-        raise ValueError(
+        raise Unsuitable(
             "projection='lspg' needs an interpolant of the residual, such as "
             "wdeim.deim(wdeim.pod(snapshots, rank=2 * k)) of the state snapshots"
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.arrays import is_traced, to_host
 from .._backend.types import ArrayLike, HostArray, Indices, MaybeArray
-from .._checks import as_array, as_indices, require_finite
+from .._checks import Unsuitable, as_array, as_indices, require_finite
 from .groups import Groups, GroupsLike
 
 
@@ -81,7 +81,7 @@ class Constraints(NamedTuple):
                 np.count_nonzero(self.priorities[self.groups.table[:, 0]]) if countable else size
             )
         if points > allowed:
-            raise ValueError(
+            raise Unsuitable(
                 f"{points} points are needed, but only {allowed} of the {size} {unit} may be "
                 "chosen; ask for fewer points or modes, or exclude fewer rows"
             )

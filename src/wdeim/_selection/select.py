@@ -13,7 +13,7 @@ from .._backend.autodiff import constant
 from .._backend.entrance import entrance
 from .._backend.rows import rows_of, scale_rows, take_rows, times
 from .._backend.types import Array, ArrayLike, Indices, MatrixLike
-from .._checks import as_count, as_matrix, as_number, require_choice, warn
+from .._checks import Unsuitable, as_count, as_matrix, as_number, require_choice, warn
 from .._kernels.pivoting import pivot_rows
 from .._kernels.rank_revealing import DEPENDENT, in_safe_range, independent_rows
 from .._kernels.swapping import swap_rows
@@ -109,7 +109,7 @@ def _choose_single_rows(
     spanning = _spanning_subset(modes, forced)
     redundant = forced.size - spanning.shape[0]
     if count + redundant > points:
-        raise ValueError(
+        raise Unsuitable(
             f"the modes have only {spanning.shape[0]} independent rows among the {forced.size} in "
             f"include; drop the dependent ones, or pass points={rank + redundant} or more"
         )
@@ -225,7 +225,7 @@ def _require_full_rank(modes: Array, indices: Array, constraints: Constraints) -
     found = np.count_nonzero(values > DEPENDENT * eps(rows) * values[0])
     if known(found < indices.shape[0]):
         limited = constraints.priorities is not None
-        raise ValueError(
+        raise Unsuitable(
             f"modes are rank-deficient{' on the rows that may be chosen' * limited}: rank {found}, "
             f"where {indices.shape[0]} is needed; use fewer modes"
             + " or exclude fewer rows"

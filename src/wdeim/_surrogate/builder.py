@@ -11,16 +11,18 @@ from .data import Data, Runs
 from .design import Task
 from .fit import Fit, Trial
 from .holdout import held_out
-from .probes import Sampler
+from .placement import Placement
 from .report import Report, failures_of
 from .search import grown, richer
 from .surrogate import Surrogate, new_surrogate
 from .trimming import trimmed
-from .workplace import Workplace
 
 
 class Builder:
-    """It validates on `validation`, else on the mask `withheld`, else on runs of its choice."""
+    """Runs the search: grow a model, trim it, pair it with a companion, and refit both.
+
+    It validates on `validation`, else on the mask `withheld`, else on solves of its own choice.
+    """
 
     def __init__(
         self,
@@ -34,10 +36,10 @@ class Builder:
         if validation is not None:
             runs = runs.joined(validation)
             withheld = np.arange(len(runs.params)) >= count
-        self._place = Workplace(task, *runs)
+        self._place = Placement(task, *runs)
         with self._place.searching():
             data = Data(task, self._place, runs.params, count)
-            self.fit = Fit(Sampler(data), ~(held_out(data) if withheld is None else withheld))
+            self.fit = Fit(data, ~(held_out(data) if withheld is None else withheld))
         self._explored = runs.params if candidates is None else np.vstack([runs.params, candidates])
 
     def draft(self, goal: float) -> tuple[Surrogate, Trial]:

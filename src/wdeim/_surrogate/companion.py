@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.types import HostArray
+from .._checks import Unsuitable
 from .fit import Fit, Trial
 from .search import roomy
 
-# Where the snapshots have no richer model in them, a poorer one has this share of the modes.
+# If the snapshots support no larger model, the companion is a smaller one with this share of modes.
 _POORER = 0.7
-# It cannot see what no snapshot has, so this share of the validation's error is always counted.
+# A smaller companion misses the error outside the basis, so this share of the validation error is
+# always counted. Its distance is scaled by no more than the gain.
 _UNSEEN_SHARE, _LARGEST_GAIN = 0.05, 2.0
 
 
 class Pair(NamedTuple):
-    """The estimate is √((gain·distance)² + floor²)."""
+    """At a distance d between the two models, the estimate is √((gain·d)² + floor²)."""
 
     fit: Fit
     chosen: Trial
@@ -28,14 +30,14 @@ class Pair(NamedTuple):
 
 
 def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
-    """Calibrated on the solves that were held out."""
+    """With `rich` as the companion, if it is clearly better. Held-out solves calibrate it."""
     unseen, rank = ~fit.used[fit.checked], trial.design.rank
     lacking = fit.best_errors[-1] > trial.error / 5 or rich.design.rank < roomy(rank)
     exhausted = (
         lacking and fit.best_errors[rank] > trial.error / 10 and rich.error > trial.error / 2
     )
     if rank > 1 and (exhausted or not rich.error < 2 * trial.error):
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(Unsuitable):
             poor = fit.trial(trial.design._replace(rank=int(_POORER * rank)))
             ratios = trial.errors / np.maximum(fit.distances(poor.states, trial.states), 1e-300)
             gain = min(_typical(ratios[unseen]) or 1.0, _LARGEST_GAIN)
@@ -49,7 +51,7 @@ def refitted(pair: Pair) -> Pair:
     used = np.arange(old.used.size) < old.data.count
     if (used == old.used).all():
         return pair
-    fit = Fit(old.sampler, used, old.checked)
+    fit = Fit(old.data, used, old.checked)
     # A model that has used up the modes gets those that the other solves add.
     starved = pair.chosen.design.rank >= old.rank_for(0) and pair.chosen.error > tol / 2
     more = fit.states.rank / old.states.rank if starved else 1.0
@@ -58,7 +60,7 @@ def refitted(pair: Pair) -> Pair:
         for growth in (1.0, 1.25):
             design = trial.design.scaled(growth * more)
             design = design._replace(rank=round(more * design.rank))
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(Unsuitable):
                 if (new := fit.trial(fit.limited(design, leeway))).error <= limit:
                     return new
         return None

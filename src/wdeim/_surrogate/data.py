@@ -10,21 +10,13 @@ import numpy as np
 from .._backend.arrays import common, doubled, eps, is_traced, like, namespace, to_host
 from .._backend.types import Array, HostArray
 from .._checks import as_array, require_finite
-from .._models.dirichlet import free_rows
-from .._models.model import parts_of
-from .._models.parts import factor
-from .._models.pins import Pins
 from .._progress import announce
-from .._system.parameters import of_member
 from .._weights.snapshot_input import as_snapshots
 from .._weights.weight import column_norms, form_of, weight_for
 from .design import Task
-from .space import Space
-from .workplace import Workplace
+from .placement import Placement
 
 _BLOCK_ENTRIES = 2**22
-# Snapshots are taken for implicit Euler steps if these fit them so much better than explicit ones.
-_EULER_FIT = 0.02
 
 
 class Runs(NamedTuple):
@@ -40,7 +32,7 @@ def checked_paths(
     paths: Any, name: str, task: Task, size: int | None = None, *, batch: bool = True
 ) -> Array:
     """(B, m, T), from a batch of trajectories or steady states, or from one."""
-    paths, size = as_array(paths, name), size or parts_of(task.model).common_size()
+    paths, size = as_array(paths, name), size or task.factory.size
     if is_traced(paths):
         raise TypeError("surrogate needs concrete values; call it outside JAX transformations")
     wanted = [*["B"] * batch, size or "m", *[len(task.times)] * (not task.steady)]
@@ -57,15 +49,16 @@ def checked_paths(
 
 
 class Data:
-    """The first `count` of the runs may be fitted to; any others only validate."""
+    """Each full solve as POD coordinates (B, R, T), with its norm and that of what they leave out.
 
-    def __init__(self, task: Task, place: Workplace, params: HostArray, count: int) -> None:
+    The first `count` solves may be fitted to. Any others only validate.
+    """
+
+    def __init__(self, task: Task, place: Placement, params: HostArray, count: int) -> None:
         self.task, self.place, self.params, self.count = task, place, params, count
         (batch, self.size, length), matrix = place.paths.shape, as_snapshots(place.paths)
         self.reference, self.eps = matrix[:1, 0] * 1, max(eps(matrix), eps(place.home))
-        full = parts_of(task.model)
-        self.pins = Pins.of(full, self.size) if full.dirichlet else None
-        self.free = free_rows(full.dirichlet, self.size)
+        self.lifting = task.factory.lifting(self.size)
         form = form_of(weight_for(task.weight, matrix, "each of the paths"), self.size)
         width = max(_BLOCK_ENTRIES // self.size, 1)
         edges = [*range(0, batch * length, width), batch * length]
@@ -84,7 +77,7 @@ class Data:
         self.shares = np.median(self.norms) / self.norms
         announce("POD of the states")
         shares = like(np.repeat(self.shares[:count], length), matrix)
-        self.space = Space.of(task, matrix[:, : count * length] * shares, self.free)
+        self.space = task.factory.space(task, matrix[:, : count * length] * shares)
         self.basis = self.space.basis
         parts = [self.basis.coefficients(matrix[:, part]) for part in blocks]
         pairs = zip(blocks, parts, strict=True)
@@ -93,17 +86,3 @@ class Data:
         )
         coordinates = np.concatenate([doubled(to_host(a)) for a in parts], axis=1)
         self.coordinates = coordinates.reshape(-1, batch, length).transpose(1, 0, 2)
-        self.by_implicit_euler = length > 2 and full.damping is None and self._is_euler(place.paths)
-
-    def _is_euler(self, paths: Array) -> bool:
-        """Whether the snapshots are single implicit Euler steps of the model."""
-        task, mass, sums = self.task, parts_of(self.task.model).mass, np.zeros(2)
-        mu = of_member(like(self.params[self.norms.argmax()], paths), task.form.names)
-        path, instants = paths[int(self.norms.argmax()), ...], task.times.tolist()
-        for j in np.unique(np.linspace(1, len(instants) - 2, 6).astype(int)).tolist():
-            rate = (path[:, j + 1] - path[:, j]) / (instants[j + 1] - instants[j])
-            if mass:
-                rate = sum(factor(f, None, mu, rate) * (x @ rate[:, None])[:, 0] for f, x in mass)
-            forces = (task.model.rhs(instants[i], path[:, i], mu) for i in (j + 1, j))
-            sums += [np.linalg.norm(self.free * to_host(rate - x)) for x in forces]
-        return bool(sums[0] < _EULER_FIT * sums[1])

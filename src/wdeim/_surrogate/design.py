@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from .._backend.types import Array, HostArray
-from .._models.model import Model
 from .._system.functions import UserFunction
 from .._weights.weight import Weight
 from .domain import ParameterForm
+from .factory import Factory
 
-Sampling: TypeAlias = Literal["DEIM", "ECSW", "LSPG", "none"]
-Projection: TypeAlias = Literal["galerkin", "energy"]
 _LOOSEST_RTOL = 1e-2
 _MOST_SUBSTEPS = 16
 
 
 class Task(NamedTuple):
-    model: Model
+    """The checked arguments of `surrogate`, without the snapshots."""
+
+    factory: Factory
     form: ParameterForm
     times: HostArray  # one, if the problem is steady
     steady: bool
@@ -63,11 +63,19 @@ class Stepping(NamedTuple):
         return f"{self.method}, substeps={self.substeps}" if self.method else "steady"
 
 
+class Variant(NamedTuple):
+    """One way of making a model, such as ("DEIM", "galerkin"). Only its `Maker` interprets it."""
+
+    name: str
+    option: str = ""
+
+
 class Design(NamedTuple):
+    """All the choices that make one candidate model."""
+
     rank: int
-    sampling: Sampling
-    projection: Projection
-    # The modes or elements for each sampled term and then the source; or for the residual.
+    variant: Variant
+    # Further sizes, such as the DEIM modes of each term. Larger ones cost more and err less.
     sizes: tuple[int, ...]
     stepping: Stepping
 

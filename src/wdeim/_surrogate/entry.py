@@ -29,6 +29,7 @@ from .data import Runs, checked_paths
 from .design import Stepping, Task
 from .domain import ParameterForm
 from .greedy import sampled
+from .projection.factory import ProjectionFactory
 from .store import Solver, Store
 from .surrogate import Surrogate
 
@@ -121,7 +122,7 @@ def surrogate(
     if velocity is not None and parts_of(model).damping is None:
         raise ValueError("velocity belongs to a SecondOrderModel; leave it out")
     task = Task(
-        model,
+        ProjectionFactory(model),
         form,
         to_host(checked_times([0.0 if times is None else times] if steady else times)),  # type: ignore[arg-type]
         steady,

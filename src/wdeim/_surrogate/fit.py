@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,39 +14,32 @@ from .._backend.linalg import adjoint
 from .._backend.records import arrays_in
 from .._backend.types import AnyArray, Array, HostArray
 from .._checks import as_vectors
-from .._interpolation.deim import deim
-from .._interpolation.interpolant import Interpolant
-from .._models.model import parts_of
 from .._pod.basis import basis_form
 from .._progress import within
-from .._reduction.projection import reduce
-from .._reduction.quadrature import Quadrature, ecsw
-from .._rom.model import ReducedModel
 from .._system.functions import UserFunction
 from .._system.inputs import Forcing
 from .._system.kinds import SampledSource
+from .data import Data
 from .design import Design
 from .domain import Box
 from .holdout import unsolved
-from .probes import Part, Sampler
 from .runner import Runner
 from .spectrum import Spectrum
 from .start import Polynomial, Projected, Start
 
 # Beside those that are held out, so many of the fitted solves are checked: the hardest ones.
 _CHECKED = 32
-# Parameters without a full solve at which each model is run too. In a batch they cost little.
+# Each model is also run at so many parameters without a full solve, to see whether it strays there.
 _UNSOLVED = 12
-# Points for each mode. A few spare ones steady DEIM; least squares lives on them.
-_POINTS, _RESIDUAL_POINTS = 1.2, 2.0
-_ECSW_SNAPSHOTS = 200
 # The terms of the polynomial for initial states, and for Newton's guesses.
 _INITIAL_TERMS, _GUESS_TERMS = 60, 12
-# A model that takes this many times the steps of a good one is not worth waiting for.
+# A candidate is stopped at this many times the steps of the first whose error was below the second.
 _PATIENCE, _GOOD_ERROR = 10, 0.2
 
 
 class Trial(NamedTuple):
+    """A candidate model, and how it did."""
+
     design: Design
     runner: Runner
     points: tuple[int, ...]
@@ -78,11 +71,14 @@ def distances(first: HostArray, second: HostArray, units: HostArray) -> HostArra
 
 
 class Fit:
-    """From the solves in the mask `used`."""
+    """Makes candidates from the solves in the mask `used`, and measures their errors.
 
-    def __init__(self, sampler: Sampler, used: HostArray, checked: HostArray | None = None) -> None:
-        data = self.data = sampler.data
-        self.task, self.sampler, self.used = data.task, sampler, used
+    The errors are taken at the solves `checked`: by default all that are held out, and the used
+    ones that the basis approximates worst.
+    """
+
+    def __init__(self, data: Data, used: HostArray, checked: HostArray | None = None) -> None:
+        self.data, self.task, self.used = data, data.task, used
         scaled = np.hstack(list(data.coordinates[used] * data.shares[used, None, None]))
         directions = data.space.directions(scaled)
         self.states = Spectrum(data.basis, scaled, directions)
@@ -101,32 +97,21 @@ class Fit:
         self.best_errors = self._best.max(axis=0)
         self._params = np.vstack([data.params[checked], unsolved(data.params, _UNSOLVED)])
         self.trials: dict[Design, Trial] = {}
-        self._spectrum, self._steps = functools.cache(self._part), math.inf
-        # These are tall, so only the latest are kept.
+        self._steps = math.inf
+        # Bases have m rows, so only the latest are kept.
         self.basis = functools.lru_cache(2)(self.states.basis)
-        self._rule = functools.lru_cache(2 * len(sampler.parts) + 1)(self._new_rule)
+        self.maker = self.task.factory.maker(data, used, self.basis)
 
     def rank_for(self, error: float) -> int:
         """The least rank that can give each solve this error, or nearly the least there is."""
         misses = self._best > np.maximum(error, 1.05 * self._best[:, -1:])
         return max(int(misses.any(axis=0).sum()), 1)
 
-    def parts(self, design: Design) -> list[Part]:
-        if design.sampling == "LSPG":
-            full = parts_of(self.task.model)
-            return ["residual"] if full.terms or full.source else []
-        return [] if design.sampling == "none" else self.sampler.parts
-
     def limited(self, design: Design, leeway: float = 1.0) -> Design:
         """With no more modes than there are, or than `leeway` times what the user allows."""
-        most, sizes = int(leeway * self.task.max_points), []
-        for part, size in zip(self.parts(design), design.sizes, strict=True):
-            if not self._by_ecsw(design, part):
-                share = _RESIDUAL_POINTS if part == "residual" else _POINTS
-                size = min(size, self._spectrum(part).rank, max(int(most / share), 1))
-            sizes.append(min(size, most))
         rank = min(design.rank, self.states.rank, int(leeway * self.task.max_rank))
-        return design._replace(rank=rank, sizes=tuple(sizes))
+        sizes = self.maker.limited(design, int(leeway * self.task.max_points))
+        return design._replace(rank=rank, sizes=sizes)
 
     def trial(self, design: Design) -> Trial:
         if design not in self.trials:
@@ -170,50 +155,12 @@ class Fit:
         return Trial(design, runner, points, states, elsewhere, errors, status, cost, misstart)
 
     def _runner(self, design: Design) -> tuple[Runner, tuple[int, ...]]:
-        task, rules = self.task, {}
-        for part, size in zip(self.parts(design), design.sizes, strict=True):
-            weighted = (design.rank, design.projection) if self._by_ecsw(design, part) else None
-            rules[part] = self._rule(part, size, weighted)
-        points = tuple(rule.indices.shape[0] for rule in rules.values())
-        source: Any = rules.pop("source", None)
-        rom: ReducedModel = reduce(
-            task.model,
-            self.basis(design.rank),
-            rules.pop("residual", None) or list(rules.values()) or None,
-            source_interpolant=source,
-            projection="lspg" if design.sampling == "LSPG" else design.projection,
-        )
+        task, (rom, points) = self.task, self.maker.make(design)
         start, velocity = self._start("initial", task.initial, design.rank), None
         if task.velocity is not None:
             velocity = self._start("velocity", task.velocity, design.rank)
         options = tuple(design.stepping.options(task).items())
         return Runner(rom, start, velocity, task.steady, options), points
-
-    def _by_ecsw(self, design: Design, part: Part) -> bool:
-        return design.sampling == "ECSW" and part != "source"
-
-    def _part(self, part: Part) -> Spectrum:
-        return self.sampler.spectrum(part, self.used)
-
-    def _new_rule(self, part: Any, size: int, weighted: Any) -> Interpolant | Quadrature:
-        """An interpolant; or a quadrature, which is `weighted` for a rank and a projection."""
-        if weighted is None:
-            basis = self._spectrum(part).basis(size)
-            share = _RESIDUAL_POINTS if part == "residual" else _POINTS
-            usable = int(np.count_nonzero(to_host(basis_form(basis).scales(basis.modes))))
-            return deim(basis, points=min(round(share * size), usable))
-        fields, mu, times = self.sampler.states(self.used, _ECSW_SNAPSHOTS)
-        return ecsw(
-            self.task.model,
-            self.basis(weighted[0]),
-            fields,
-            self.task.form.given(mu),
-            tol=max(self.task.tol / 1000, 100 * self.data.eps),
-            times=times,
-            term=part,
-            max_elements=size,
-            projection=weighted[1],
-        )
 
     def _start(self, name: str, given: UserFunction | Array | None, rank: int) -> Start:
         basis = self.basis(rank)
@@ -235,7 +182,7 @@ class Fit:
     @functools.cached_property
     def _first_states(self) -> Polynomial:
         task, first = self.task, self.data.coordinates[self.used, :, 0]
-        guessed = _GUESS_TERMS if parts_of(task.model).terms else 1
+        guessed = 1 if task.factory.is_linear else _GUESS_TERMS
         negligible = task.tol / 1000 * self.data.norms.min() / len(task.times) ** 0.5
         most = guessed if task.steady else _INITIAL_TERMS
         return Polynomial.fitted(self.data.params[self.used], first, most, negligible)

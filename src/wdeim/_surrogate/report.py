@@ -43,11 +43,10 @@ _ADVICE = {
     ),
     "initial": "the initial states: initial= does not give those of the snapshots",
 }
-# Snapshots that are repeated to within tol may have this many times that in error, without a word.
+# A model that repeats the snapshots' own steps warns if their time error exceeds this times tol.
 _TOLERATED_TIME_ERROR = 3
 # An error of fewer eps than this is one of rounding.
 _ROUNDINGS = 100
-_SAMPLING = {"DEIM": "DEIM at {} points", "ECSW": "ECSW with {} samples", "none": ""}
 
 
 class Report(Record):
@@ -75,8 +74,11 @@ class Report(Record):
             errors,
             tuple(split.items()),
             _limit(fit, chosen, errors, split),
-            _recipe(final.chosen),
-            tuple((_kind(x), float(x.cost), x.error) for x in (*tried, chosen)),
+            final.fit.maker.describe(final.chosen.design, final.chosen.points),
+            tuple(
+                (fit.maker.label(x.design.variant), float(x.cost), x.error)
+                for x in (*tried, chosen)
+            ),
         )
 
     def warning(self, failures: str) -> str | None:
@@ -111,27 +113,16 @@ def failures_of(trial: Trial) -> str:
     return causes and f"fails at {np.count_nonzero(trial.status)} parameters ({causes})"
 
 
-def _kind(trial: Trial) -> str:
-    return "no sampling" if trial.design.sampling == "none" else trial.design.sampling
-
-
-def _recipe(trial: Trial) -> str:
-    design, points = trial.design, " + ".join(map(str, trial.points))
-    sampling = _SAMPLING.get(design.sampling, "least squares" + " at {} points" * bool(points))
-    parts = [f"{design.rank} modes", sampling.format(points), str(design.stepping)]
-    return ", ".join(filter(None, parts + ["energy projection"] * (design.projection == "energy")))
-
-
 def _split(fit: Fit, top: Trial, chosen: Trial, rich: Trial) -> dict[str, float]:
-    """The steps from the chosen model to the snapshots, each of which mends one thing."""
+    """The error by cause: how far the solution moves as steps, sizes and rank are refined."""
     design, split, last = chosen.design, {}, chosen
 
     def distance(first: Trial, second: Trial) -> float:
         return float(fit.distances(first.states, second.states).max())
 
     if design.stepping.as_given:
-        exact = Stepping(fit.task.tol / 10)
-        exact = Stepping(None, "sdirk2", 2) if design.sampling == "LSPG" else exact
+        method = fit.maker.fixed_method(design.variant)
+        exact = Stepping(None, method, 2) if method else Stepping(fit.task.tol / 10)
         other = fit.trial(refined(fit, design._replace(stepping=exact), 1))
         split["time steps"] = distance(chosen, other)
     elif not fit.task.steady:

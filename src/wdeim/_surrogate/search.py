@@ -5,58 +5,44 @@ from __future__ import annotations
 import contextlib
 import math
 
-import numpy as np
-
-from .._backend.arrays import like, to_host
-from .._models.model import parts_of
-from .._weights.weight import form_of
-from .design import Design, Projection, Sampling, Stepping
+from .._checks import Unsuitable
+from .design import Design, Stepping, Variant
 from .fit import Fit, Trial
 
 _LEVELS = 5
 # A level has to bring the error down to this share, or two in a row end the growth.
 _PROGRESS = 0.75
-# Points, elements or modes of the residual for each mode, at the first level.
-_SIZES = {"DEIM": 2.0, "ECSW": 5.0, "LSPG": 2.0, "none": 0.0}
 # An error of this many times the goal is beyond help.
 HOPELESS = 10
-# The best approximation in a richer model's basis is this much better than the model.
+# A reference model gets a basis whose projection error is the candidate's error over this factor.
 _LEAD = 6
 
 
 def grown(fit: Fit, goal: float) -> Trial:
-    """The first model that meets the goal, from the cheapest sampling to the most robust; or the
-    best of all."""
-    parts = fit.sampler.parts
-    best, settled = _climb(fit, "DEIM" if parts else "none", "galerkin", goal)
-    # Without a projection of its own, each keeps the one that has done best.
-    fallbacks: list[tuple[Sampling, Projection | None, bool]] = [
-        (best.design.sampling, "energy", _mass_is_another_norm(fit)),
-        ("ECSW", None, bool(set(parts) - {"source"})),
-        ("LSPG", "galerkin", fit.task.controls.get("method") is None),
-        ("none", None, bool(parts) and fit.data.size <= fit.task.max_points),
-    ]
-    for sampling, projection, applies in fallbacks:
-        if _is_sound(fit, best, goal) or (best.error > goal and _lacks_data(fit, best, goal)):
+    """The first model that meets the goal, trying the maker's variants in turn; or the best."""
+    best, converged = _climb(fit, fit.maker.first_variant, goal)
+    tried: set[str] = set()
+    while not (_is_sound(fit, best, goal) or (best.error > goal and _lacks_data(fit, best, goal))):
+        fallbacks = fit.maker.fallbacks(best.design.variant, converged)
+        if (name := next((x for x in fallbacks if x not in tried), None)) is None:
             break
-        if applies and (projection == "energy" or not settled):
-            # A fallback may not suit the model.
-            with contextlib.suppress(ValueError):
-                found, settled = _climb(fit, sampling, projection or best.design.projection, goal)
-                gains = found.error <= goal or found.badness < _PROGRESS * best.badness
-                if _is_sound(fit, found, goal) or (best.error > goal and gains):
-                    best = found
+        tried.add(name)
+        with contextlib.suppress(Unsuitable):
+            found, converged = _climb(fit, fallbacks[name], goal)
+            gains = found.error <= goal or found.badness < _PROGRESS * best.badness
+            if _is_sound(fit, found, goal) or (best.error > goal and gains):
+                best = found
     return best
 
 
 def richer(fit: Fit, trial: Trial) -> Trial:
-    """With more of everything, as far as the snapshots have it."""
+    """A reference for `trial`: more modes, larger sizes and finer steps, as far as the data go."""
     design, found = refined(fit, trial.design, 0.1), []
     rank = max(fit.rank_for(trial.error / _LEAD), roomy(design.rank))
     rank = min(rank, fit.states.rank, 2 * fit.task.max_rank)
     for growth in (1.3, 2.6):
         wider = design.scaled(growth * rank / design.rank)._replace(rank=rank)
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(Unsuitable):
             found.append(fit.trial(fit.limited(wider, leeway=2)))
             if found[-1].error <= max(trial.error / 2, 2 * fit.best_errors[rank]):
                 break
@@ -72,15 +58,16 @@ def refined(fit: Fit, design: Design, factor: float) -> Design:
     return design._replace(stepping=design.stepping.scaled(factor, fit.data.eps))
 
 
-def _climb(fit: Fit, sampling: Sampling, projection: Projection, goal: float) -> tuple[Trial, bool]:
+def _climb(fit: Fit, variant: Variant, goal: float) -> tuple[Trial, bool]:
     """The best of ever richer models; and whether they agree, but not with the snapshots."""
     trials: list[Trial] = []
-    design = Design(0, sampling, projection, (), _stepping(fit, sampling, goal))
+    design = Design(0, variant, (), _stepping(fit, variant, goal))
     for level in range(_LEVELS):
         rank = max(fit.rank_for(goal / 2 / 3**level), math.ceil(1.15 * design.rank))
         rank = min(rank, fit.states.rank, fit.task.max_rank)
-        size = round(_SIZES[design.sampling] * (1 + level / 2) * rank) + 4 * (level + 1)
-        design = fit.limited(design._replace(rank=rank, sizes=(size,) * len(fit.parts(design))))
+        design = fit.limited(
+            design._replace(rank=rank, sizes=fit.maker.sizes(variant, rank, level))
+        )
         trials.append(last := fit.trial(design))
         if last.error <= goal or _lacks_data(fit, last, goal):
             break
@@ -108,24 +95,14 @@ def _lacks_data(fit: Fit, trial: Trial, goal: float) -> bool:
     return trial.start_error > goal or (floor > goal / 2 and near_floor)
 
 
-def _stepping(fit: Fit, sampling: Sampling, goal: float) -> Stepping:
+def _stepping(fit: Fit, variant: Variant, goal: float) -> Stepping:
     task = fit.task
     if task.steady:
         return Stepping()
     if task.steps is not None:
         return task.steps
-    if fit.data.by_implicit_euler and task.controls["method"] is None:
-        return Stepping(None, "implicit_euler", as_given=True)
-    if sampling == "LSPG":
-        return Stepping(None, "sdirk2")
+    if fit.maker.snapshot_method and task.controls["method"] is None:
+        return Stepping(None, fit.maker.snapshot_method, as_given=True)
+    if method := fit.maker.fixed_method(variant):
+        return Stepping(None, method)
     return Stepping(goal).scaled(0.1, fit.data.eps)
-
-
-def _mass_is_another_norm(fit: Fit) -> bool:
-    mass, probe = parts_of(fit.task.model).mass, fit.data.basis.modes[:, :1]
-    if len(mass) != 1:
-        return False
-    probe = like(np.random.default_rng(0).normal(size=probe.shape), probe)
-    products = mass[0].matrix @ probe, form_of(fit.task.weight, fit.data.size).apply(probe)
-    first, second = (x / (np.linalg.norm(x) or 1) for x in map(to_host, products))
-    return bool(np.linalg.norm(first - second) > fit.data.eps**0.5)

@@ -204,7 +204,7 @@ class Surrogate(Movable):
         return instants
 
     def _estimate(self, states: Array, others: Array) -> Array:
-        """The bases are nested and orthonormal."""
+        """The relative distance of the two. Their bases are nested and orthonormal."""
         xp, shared = namespace(states), min(states.shape[1], others.shape[1])
         axes = tuple(range(1, states.ndim))
         unit = xp.max(xp.abs(states), axis=axes, keepdims=True)
@@ -227,7 +227,7 @@ def new_surrogate(pair: Pair, report: Any, explored: HostArray) -> Surrogate:
         pair.chosen.runner,
         pair.companion.runner,
         Box.around(like(explored, data.reference)),
-        data.pins,
+        data.lifting,
         fit.task.form,
         tuple(fit.task.times.tolist()),
         pair.gain,

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backend.types import HostArray
+from .._checks import Unsuitable
 from .design import Design
 from .fit import Fit, Trial, distances
 from .search import HOPELESS, refined
@@ -54,7 +55,7 @@ def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
         nonlocal trial
         while high - low > max(1, gap * high):
             middle, other = (low + high) // 2, None
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(Unsuitable):
                 other = fit.trial(change(middle))
             if other is not None and keeps(other, share):
                 trial, high = other, middle

@@ -15,7 +15,7 @@ from .._backend.linalg import largest_entries
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, ArrayLike, HostArray, Indices, MatrixLike
-from .._checks import as_array, as_count, as_indices, require_finite, unmasked
+from .._checks import Unsuitable, as_array, as_count, as_indices, require_finite, unmasked
 from .forms import DenseForm, DiagonalForm, Form, SparseForm
 from .snapshot_input import as_snapshots, in_memory, zeroed
 from .weight import Weight, WeightLike, column_norms, form_of, wrap
@@ -152,7 +152,7 @@ def stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], siz
     """The weight of the whole stack, repeating that of a single field if need be."""
     form = form_of(None if weight is None else Weight(weight), size)
     if not isinstance(form, DiagonalForm | DenseForm | SparseForm):
-        raise ValueError(f"fields need a diagonal, dense or sparse weight, not a {form.kind} one")
+        raise Unsuitable(f"fields need a diagonal, dense or sparse weight, not a {form.kind} one")
     if form.size == size:
         return form
     if any(members.size != form.size for members in rows.values()):
@@ -191,7 +191,7 @@ def forms_of_fields(form: Form, rows: Iterable[HostArray]) -> list[Form]:
         coupled = known(sum(map(count, blocks)) < count(form.matrix))
         parts = [DenseForm(block.shape[0], block) for block in blocks]
     if coupled:
-        raise ValueError(
+        raise Unsuitable(
             "weight couples the fields, so their modes would not be orthogonal; pass a weight "
             "without entries between fields, or leave out fields="
         )

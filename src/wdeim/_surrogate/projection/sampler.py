@@ -7,29 +7,33 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import doubled, like, namespace, to_host
-from .._backend.callbacks import as_result
-from .._backend.rows import scale_rows
-from .._backend.types import Array, HostArray
-from .._models.elements import Elements, mesh_of
-from .._models.model import parts_of
-from .._pod.basis import Basis
-from .._pod.pod import pod
-from .._progress import announce
-from .._system.parameters import of_member
-from .._weights.weight import form_of
-from .data import Data
-from .spectrum import Spectrum, principal
+from ..._backend.arrays import doubled, like, namespace, to_host
+from ..._backend.callbacks import as_result
+from ..._backend.rows import scale_rows
+from ..._backend.types import Array, HostArray
+from ..._models.dirichlet import free_rows
+from ..._models.elements import Elements, mesh_of
+from ..._models.model import Model, parts_of
+from ..._models.parts import factor
+from ..._pod.basis import Basis
+from ..._pod.pod import pod
+from ..._progress import announce
+from ..._system.parameters import of_member
+from ..._weights.weight import form_of
+from ..data import Data
+from ..spectrum import Spectrum, principal
 
 # The position of a nonlinear term; or the source, or the residual.
 Part: TypeAlias = int | Literal["source", "residual"]
 _FEWEST, _MOST = 200, 1000
 # The singular values that a part keeps, as a share of the tolerance. Stiff terms need many digits.
 _DEPTH = 1e-4
+# Snapshots count as implicit Euler steps if their residual is this share of explicit Euler's.
+_EULER_FIT = 0.02
 
 
-class Probes(NamedTuple):
-    """Each lies at one time between the solves `owners` (2, n), which may be the same."""
+class SampleStates(NamedTuple):
+    """States at which terms are sampled. Each blends the solves `owners` (2, n) at one instant."""
 
     owners: HostArray
     blend: HostArray
@@ -42,12 +46,13 @@ class Probes(NamedTuple):
 
 
 class Sampler:
-    """It depends on all the data, and gives the spectra of any part of that."""
+    """Computes one POD of each term from all solves, and derives that of any subset from it."""
 
-    def __init__(self, data: Data) -> None:
-        self.data, self._full = data, parts_of(data.task.model)
-        terms = [j for j, term in enumerate(self._full.terms) if term.is_sampled]
-        self.parts: list[Part] = [*terms] if self._full.source is None else [*terms, "source"]
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self.data, self.full = model, data, parts_of(model)
+        self._free = free_rows(self.full.dirichlet, data.size)
+        terms = [j for j, term in enumerate(self.full.terms) if term.is_sampled]
+        self.parts: list[Part] = [*terms] if self.full.source is None else [*terms, "source"]
         self._of_states, self._of_source = _probes(data, 0), _probes(data, _FEWEST)
         self._whole = functools.cache(self._pod)
         # These are tall, so only the latest are kept.
@@ -67,6 +72,23 @@ class Sampler:
         return self._fields(tuple(chosen.tolist()))
 
     @functools.cached_property
+    def by_implicit_euler(self) -> bool:
+        """Whether the snapshots are single implicit Euler steps of the model."""
+        data, task, paths = self.data, self.data.task, self.data.place.paths
+        if paths.shape[2] <= 2 or self.full.damping is not None:
+            return False
+        mass, sums = self.full.mass, np.zeros(2)
+        mu = of_member(like(data.params[data.norms.argmax()], paths), task.form.names)
+        path, instants = paths[int(data.norms.argmax()), ...], task.times.tolist()
+        for j in np.unique(np.linspace(1, len(instants) - 2, 6).astype(int)).tolist():
+            rate = (path[:, j + 1] - path[:, j]) / (instants[j + 1] - instants[j])
+            if mass:
+                rate = sum(factor(f, None, mu, rate) * (x @ rate[:, None])[:, 0] for f, x in mass)
+            forces = (self.model.rhs(instants[i], path[:, i], mu) for i in (j + 1, j))
+            sums += [np.linalg.norm(self._free * to_host(rate - x)) for x in forces]
+        return bool(sums[0] < _EULER_FIT * sums[1])
+
+    @functools.cached_property
     def _truncation(self) -> tuple[int, HostArray]:
         """The least rank that a model can have, and the place of each mode by its size."""
         data = self.data
@@ -77,18 +99,18 @@ class Sampler:
 
     def _new_fields(self, chosen: tuple[int, ...] | None) -> tuple[Array, Array, HostArray]:
         """At these probes of the states, or at all."""
-        probes = Probes(*(x[..., chosen or slice(None)] for x in self._of_states))
+        probes = SampleStates(*(x[..., chosen or slice(None)] for x in self._of_states))
         data, coordinates = self.data, probes.of(self.data.coordinates)
         # A reduced model meets truncated states, whose terms can differ much from the snapshots'.
         (least, places), rng = self._truncation, np.random.default_rng(0)
         kept = places < rng.integers(least, data.basis.rank + 1, (len(coordinates), 1))
         fields = data.basis.expand(like((coordinates * kept).T, data.reference))
         mu, times = self._params(probes), data.task.times[probes.instants]
-        if data.pins:
-            fields = data.task.model.impose(fields, data.task.form.given(mu), times=times)
+        if data.lifting:
+            fields = self.model.impose(fields, data.task.form.given(mu), times=times)
         return fields, mu, times
 
-    def _params(self, probes: Probes) -> Array:
+    def _params(self, probes: SampleStates) -> Array:
         return like(probes.of(self.data.params[..., None]), self.data.reference)
 
     def _pod(self, part: Part) -> Basis:
@@ -98,14 +120,14 @@ class Sampler:
         if part == "residual":
             values = scale_rows(self._fields(None)[0], self._masses)
         elif part == "source":
-            mu, source, xp = self._params(probes), self._full.source, namespace(data.reference)
+            mu, source, xp = self._params(probes), self.full.source, namespace(data.reference)
             assert source is not None
             times = enumerate(task.times[probes.instants].tolist())
             each = (source(t, of_member(mu[i, :], task.form.names)) for i, t in times)
             values = xp.stack([as_result(x, mu) for x in each], axis=1)
         else:
-            (fields, mu, instants), term = self._fields(None), self._full.terms[part].term
-            values = task.model.nonlinear_snapshots(
+            (fields, mu, instants), term = self._fields(None), self.full.terms[part].term
+            values = self.model.nonlinear_snapshots(
                 fields,
                 task.form.given(mu),
                 times=instants,
@@ -126,23 +148,23 @@ class Sampler:
     @functools.cached_property
     def _masses(self) -> HostArray:
         """The size of each row of the mass, or a typical one where that is zero."""
-        if not self._full.mass:
+        if not self.full.mass:
             return np.ones(self.data.size)
         drawn = np.random.default_rng(0).uniform(-0.5, 1.5, (self.data.size, 16))
         signs = like(drawn, self.data.reference)
-        sizes = np.sum([abs(to_host(x @ signs)).mean(axis=1) for _, x in self._full.mass], axis=0)
+        sizes = np.sum([abs(to_host(x @ signs)).mean(axis=1) for _, x in self.full.mass], axis=0)
         return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
 
     @functools.cached_property
     def _weights(self) -> HostArray:
-        """They measure a force f about as the weight does the rate E⁻¹f."""
+        """A diagonal weight for forces, in which ‖f‖ is about ‖E⁻¹f‖_W for the mass E."""
         scales = form_of(self.data.task.weight, self.data.size).rough_scales(self.data.reference)
         sizes = np.ones(self.data.size) if scales is None else to_host(scales).astype(float)
         sizes = np.maximum(sizes, sizes[sizes > 0].min()) / self._masses
-        return self.data.free * (sizes / sizes.max()) ** 2
+        return self._free * (sizes / sizes.max()) ** 2
 
 
-def _probes(data: Data, blends: int) -> Probes:
+def _probes(data: Data, blends: int) -> SampleStates:
     """The snapshots, thinned out where they change slowly; and if they are few, blends of two."""
     paths = data.coordinates[: data.count]
     (count, _, length), rng = paths.shape, np.random.default_rng(0)
@@ -153,7 +175,7 @@ def _probes(data: Data, blends: int) -> Probes:
     chosen = np.arange(ends.size) if ends.size <= _MOST else np.unique(ends.searchsorted(marks))
     owners, instants = np.divmod(chosen, length)
     extra = max(blends, _FEWEST - chosen.size)
-    return Probes(
+    return SampleStates(
         np.hstack([[owners, owners], rng.integers(0, count, (2, extra))]),
         np.append(0 * owners, rng.uniform(size=extra)),
         np.append(instants, rng.choice(instants, extra)),

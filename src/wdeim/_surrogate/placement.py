@@ -1,4 +1,4 @@
-"""Where the search runs. It meets each size once, so a compiled program would never pay."""
+"""Device placement. The search meets each size once, so it avoids XLA's compiler if it can."""
 
 from __future__ import annotations
 
@@ -9,31 +9,27 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._backend.arrays import leader, like, to_host
+from .._backend.arrays import leader, to_host
 from .._backend.callbacks import fetching_results
 from .._backend.libraries import library_of
-from .._backend.records import Kind, map_arrays
+from .._backend.records import Kind, in_one_place, map_arrays
 from .._backend.types import Array, HostArray
-from .._models.model import parts_of
-from .._models.terms import example_of
-from .._reduction.projection import in_one_place
-from .._system.parameters import of_member
 from .design import Task
 
 Result = TypeVar("Result")
 
 
-class Workplace:
-    """For snapshots (B, m, T) and their parameters."""
+class Placement:
+    """Where the search runs on snapshots (B, m, T), and where its result has to go."""
 
     def __init__(self, task: Task, paths: Array, params: HostArray) -> None:
-        examples = [example_of(term.term) for term in parts_of(task.model).terms]
+        examples = task.factory.examples
         # An array in the library and the precision of the result.
         self.home = leader(*examples, paths[0, :1, 0] * 1)
-        # An automatic term is slow without compiling.
-        self._tries_host = library_of(paths).compiles and all(x is None for x in examples)
+        # A term from `wdeim.jax` is slow unless it is compiled, so it stays on JAX.
+        self._tries_host = library_of(paths).compiles and not examples
         view = library_of(paths).host_view(paths) if self._tries_host else None
-        stays = view is None or not _works_on_host(task, view[0, :, 0], params[0])
+        stays = view is None or not task.factory.works_on_host(task, view[0, :, 0], params[0])
         self.paths: Array = paths if stays else to_host(view)
 
     def solved(self, model: Kind, work: Callable[[Kind], Result]) -> Result:
@@ -53,14 +49,3 @@ class Workplace:
         fetching = fetching_results() if self._tries_host else contextlib.nullcontext()
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), fetching:
             yield
-
-
-def _works_on_host(task: Task, state: HostArray, mu: HostArray) -> bool:
-    """Whether the full model takes a NumPy state, and has no matrix on a device."""
-    full, named = parts_of(task.model), of_member(like(mu, to_host(state)), task.form.names)
-    with contextlib.suppress(AttributeError, TypeError), fetching_results():
-        results = [x @ state[:, None] for _, x in (*full.mass, *full.output, *(full.damping or ()))]
-        results.append(task.model.rhs(float(task.times[0]), state, named))
-        results += [] if task.weight is None else [task.weight @ state]
-        return all(library_of(x).on_host for x in results)
-    return False

@@ -92,11 +92,11 @@ def with_member_derivatives(
         if directly:
             values, linear, rest = jax.linearize(values_of, point, has_aux=True)
             # Transposed, this discards the NaN that a failed member puts into a gradient.
-            slopes = linear({i: jax.numpy.where(rest.success, x, 0) for i, x in moving.items()})
+            partials = linear({i: jax.numpy.where(rest.success, x, 0) for i, x in moving.items()})
         else:
-            values, slopes, rest = jax.jvp(values_of, (point,), (moving,), has_aux=True)
+            values, partials, rest = jax.jvp(values_of, (point,), (moving,), has_aux=True)
         zeros = jax.tree.map(lambda x: zero(jax.typeof(x).to_tangent_aval()), rest[2:])
-        return rest._make((*values, *rest[2:])), rest._make((*slopes, *zeros))
+        return rest._make((*values, *rest[2:])), rest._make((*partials, *zeros))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function(arrays, columns)
@@ -247,7 +247,7 @@ def for_each_unit(function: Callable[[Array], Array], x: Array) -> Array:
     return namespace(x).stack([function(units[j, ...]) for j in range(x.shape[0])])
 
 
-def exact_slopes(function: Callable[[Array], Array], x: Array) -> Array:
+def exact_partials(function: Callable[[Array], Array], x: Array) -> Array:
     """The derivatives of a JAX function along each unit vector of `for_each_unit`."""
     linear = JAX.module.linearize(function, x)[1]
     return for_each_unit(lambda unit: linear(namespace(x).broadcast_to(unit, x.shape)), x)
@@ -263,8 +263,8 @@ def implicit_root(
     @entrance
     def solve_linearized(linear: Any, right_side: Array) -> Array:
         xp = namespace(guess)
-        slopes = exact_slopes(lambda y: linear(y[:, 0]), xp.zeros_like(guess)[:, None])
-        return solve_each(xp.permute_dims(slopes, (2, 1, 0)), right_side.T[:, :, None])[:, :, 0].T
+        partials = exact_partials(lambda y: linear(y[:, 0]), xp.zeros_like(guess)[:, None])
+        return solve_each(xp.permute_dims(partials, (2, 1, 0)), right_side.T[:, :, None])[:, :, 0].T
 
     custom_root = JAX.module.lax.custom_root
     return custom_root(residual, guess, lambda _, start: solve(start), solve_linearized)

@@ -11,7 +11,7 @@ import scipy.sparse
 from .arrays import like, location, namespace, precision, with_precision
 from .control import fused
 from .libraries import library_of
-from .types import Array, HostArray, MaybeArray, Sparse
+from .types import Array, HostArray, Sparse, present
 
 # Each gather is a launch, or an operation to compile. So wide slabs take several rows at once.
 _GATHERS_PER_SLAB = 16
@@ -124,12 +124,12 @@ def _slab_product(gather: Callable[[Array], Array], slabs: Slabs) -> Array:
     for columns, values in tables:
         width, height = columns.shape
         step = -(-width // _GATHERS_PER_SLAB)
-        total: MaybeArray = None
+        total: Array | None = None
         for start in range(0, width, step):
             batch = slice(start, min(start + step, width))
             terms = gather(xp.reshape(columns[batch, :], (-1,)))
             terms = xp.reshape(terms, (-1, height, terms.shape[1])) * values[batch, :, None]
             terms = terms[0, ...] if step == 1 else xp.sum(terms, axis=0)
             total = terms if total is None else total + terms
-        parts.append(total)
+        parts.append(present(total))
     return parts[0] if order is None else xp.take(xp.concat(parts), order, axis=0)

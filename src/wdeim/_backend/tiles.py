@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from .. import _progress
 from .arrays import is_traced, namespace, numpy_dtype
 from .autodiff import split_arrays
 from .libraries import JAX, library_of
-from .types import Array, MaybeArray
+from .types import Array, present
 
-Columns = tuple[MaybeArray, ...]
+Columns = tuple[Array | None, ...]
 # Enough members to keep the tiles full while some finish early, but no more than these.
 _TILES_PER_POOL, _LARGEST_POOL = 32, 8192
 # The work arrays of a tile. Each then has a few megabytes, which is what makes up for a launch.
@@ -55,7 +55,16 @@ def pool_size(tile: int, reference: Array) -> int:
     )
 
 
-def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ...]:
+Given = TypeVar("Given", bound=Columns)
+
+
+@overload
+def map_tiles(
+    function: Callable[[Given], tuple[Array, ...]], columns: Given, tile: int
+) -> tuple[Array, ...]: ...
+@overload
+def map_tiles(function: Batched, columns: Columns, tile: int) -> Columns: ...
+def map_tiles(function: Callable[..., Columns], columns: Columns, tile: int) -> Columns:
     """Apply a function from (n, B) arrays to (B, ...) arrays, `tile` members at a time.
 
     Entries of the input and of the result may be None. Where that holds for some tiles only, it
@@ -73,7 +82,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
     tiles = (slice(start, min(start + width, batch)) for start in starts)
     parts = ((t, function(tuple(x if x is None else x[:, t] for x in columns))) for t in tiles)
     xp = namespace(reference)
-    results: list[MaybeArray] = []
+    results: list[Array | None] = []
     for members, part in parts:
         results = results or [None] * len(part)
         for i, x in enumerate(part):
@@ -82,7 +91,7 @@ def map_tiles(function: Batched, columns: Columns, tile: int) -> tuple[Array, ..
                     blank = xp.nan if xp.isdtype(x.dtype, "real floating") else 0
                     shape = (batch, *x.shape[1:])
                     results[i] = xp.full(shape, blank, dtype=x.dtype, device=x.device)
-                results[i][members, ...] = x
+                present(results[i])[members, ...] = x
     return tuple(results)
 
 

@@ -27,7 +27,7 @@ _REMEMBERED = 64
 _remembered: collections.OrderedDict[Hashable, tuple[Hashable, Any]] = collections.OrderedDict()
 
 
-class _Program:
+class _TracedFunction:
     """A traced function without the arrays that it read. Equal programs compute the same."""
 
     def __init__(self, jaxpr: Any, key: Hashable) -> None:
@@ -37,13 +37,13 @@ class _Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
+        return self is other or (isinstance(other, _TracedFunction) and self._key == other._key)
 
 
 class Traced(Record):
     """What a function did when it was traced, as a pytree that can be called in its place."""
 
-    program: _Program = static()
+    program: _TracedFunction = static()
     # Whether the result depends on the first argument.
     reads_first: bool = static()
     # Whether Python floats among the arguments had to be fixed in the program.
@@ -213,7 +213,7 @@ def _trace(function: Callable[..., Array], arguments: list[Any]) -> Traced:
     reads_first = any(v is first for v in used for first in jaxpr.invars[:1])
     reverse_only = any(name.startswith("custom_vjp") for name in rules)
     return Traced(
-        _Program(jaxpr, key), reads_first, fixed_floats, reverse_only, tuple(closed.consts)
+        _TracedFunction(jaxpr, key), reads_first, fixed_floats, reverse_only, tuple(closed.consts)
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -115,9 +115,9 @@ Indices: TypeAlias = ArrayLike | set[int]
 HostArray: TypeAlias = npt.NDArray[Any]
 # To a type checker, a NumPy array of floats is no `Array`, for it has no `~`.
 AnyArray: TypeAlias = Array | HostArray
-# None in some configurations, which the reader knows. What is done with it is checked as for an
-# array, but no test for None is demanded; typeshed does the same.
-MaybeArray: TypeAlias = Array | Any
+# For public attributes that are None only if the caller has asked for that, such as the states with
+# keep_states=False. A user's type checker then demands no test for None; typeshed does the same.
+UsuallyArray: TypeAlias = Array | Any
 DType: TypeAlias = np.dtype[Any]
 Namespace: TypeAlias = ModuleType
 # A Python number; or an array without axes, or with one entry for each member.
@@ -134,3 +134,11 @@ Devices: TypeAlias = Sequence[object]
 
 Backend: TypeAlias = Literal["numpy", "jax", "cupy"]
 Precision: TypeAlias = Literal["single", "double"]
+
+Value = TypeVar("Value")
+
+
+def present(value: Value | None) -> Value:
+    """An optional value that cannot be None at this place."""
+    assert value is not None
+    return value

@@ -23,7 +23,7 @@ from .._checks import as_array
 from .._files.archive import write
 from .._files.layout import Layout
 from .._files.meshes import weight_of
-from .._files.stored import Masked
+from .._files.stored import MaskedNaN
 from .._interpolation.deim import deim
 from .._interpolation.interpolant import Interpolant
 from .._pod.pod import pod
@@ -66,7 +66,7 @@ def fit(arguments: argparse.Namespace) -> None:
     except ValueError:
         if arguments.backend != "numpy" or not missing().any():
             raise
-        data = Masked([data]) if stays else np.ma.masked_invalid(data, copy=False)
+        data = MaskedNaN([data]) if stays else np.ma.masked_invalid(data, copy=False)
         basis = pod(data, weight, **criteria)
     interpolant = deim(
         basis,

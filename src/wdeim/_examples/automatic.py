@@ -12,12 +12,12 @@ from .. import Model, deim, pod, reduce
 from .._backend.types import HostArray
 from ..jax import AutoSampled
 from .report import Report, relative_errors
-from .stencils import PROBLEMS, Problem
+from .stencils import PROBLEMS, StencilProblem
 
 OUTPUTS = 20
 
 
-def solve_full(problem: Problem, params: HostArray) -> HostArray:
+def solve_full(problem: StencilProblem, params: HostArray) -> HostArray:
     """RK4 with the steps of the reduced solve; (B, m, OUTPUTS + 1)."""
     substeps = -(-problem.steps // OUTPUTS)
     h = problem.duration / (OUTPUTS * substeps)

@@ -12,7 +12,7 @@ import scipy.spatial
 from .._backend.types import HostArray
 
 
-class Problem(NamedTuple):
+class StencilProblem(NamedTuple):
     """x′ = f(x, mu) from `start`, for mu in [low, high]², with RK4 steps that are stable."""
 
     f: Any
@@ -23,16 +23,16 @@ class Problem(NamedTuple):
     steps: int
 
 
-def rc_ladder(size: int) -> Problem:
+def rc_ladder(size: int) -> StencilProblem:
     def f(x: HostArray, mu: HostArray) -> HostArray:
         drops = jnp.concatenate([-x[:1], -jnp.diff(x)])
         currents = jnp.exp(40 * mu[0] * drops) + drops - 1
         return (currents - jnp.pad(currents[1:], (0, 1))).at[0].add(mu[1])
 
-    return Problem(f, np.zeros(size), 0.5, 1.0, 1.0, 400)
+    return StencilProblem(f, np.zeros(size), 0.5, 1.0, 1.0, 400)
 
 
-def burgers(side: int) -> Problem:
+def burgers(side: int) -> StencilProblem:
     """Finite volumes with Rusanov fluxes on a periodic square."""
 
     def f(x: HostArray, mu: HostArray) -> HostArray:
@@ -46,10 +46,10 @@ def burgers(side: int) -> Problem:
         return change.ravel()
 
     wave = np.sin(2 * np.pi * (np.arange(side) + 0.5) / side)
-    return Problem(f, (1 + 0.3 * np.outer(wave, wave)).ravel(), 0.8, 1.0, 0.2, 2 * side)
+    return StencilProblem(f, (1 + 0.3 * np.outer(wave, wave)).ravel(), 0.8, 1.0, 0.2, 2 * side)
 
 
-def reaction_diffusion(side: int) -> Problem:
+def reaction_diffusion(side: int) -> StencilProblem:
     """The Brusselator, with no-flux walls."""
     kernel = np.array([[0.0, 1.0, 0.0], [1.0, -4.0, 1.0], [0.0, 1.0, 0.0]])
 
@@ -63,10 +63,10 @@ def reaction_diffusion(side: int) -> Problem:
 
     wave = np.cos(np.pi * (np.arange(side) + 0.5) / side)
     bump = 0.3 * np.outer(wave, wave).ravel()
-    return Problem(f, np.concatenate([1 + bump, 1.5 - bump]), 0.8, 1.2, 2.0, 60)
+    return StencilProblem(f, np.concatenate([1 + bump, 1.5 - bump]), 0.8, 1.2, 2.0, 60)
 
 
-def finite_elements(side: int) -> Problem:
+def finite_elements(side: int) -> StencilProblem:
     """Nonlinear diffusion with linear elements on an unstructured triangle mesh."""
     points = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
     interior = ((points > 0) & (points < 1)).all(axis=1)
@@ -84,7 +84,7 @@ def finite_elements(side: int) -> Problem:
         return -jax.ops.segment_sum(residual.ravel(), cells.ravel(), len(points)) / lumped
 
     start = np.exp(-10 * ((points - 0.4) ** 2).sum(axis=1))
-    return Problem(f, start, 0.5, 1.0, 0.5, max(side**2 // 10, 20))
+    return StencilProblem(f, start, 0.5, 1.0, 0.5, max(side**2 // 10, 20))
 
 
 PROBLEMS = {

@@ -38,14 +38,14 @@ def _from_version_2(tree: Json) -> None:
     for node in nodes_of(tree, "ReducedModel"):
         old = {key: node.pop(key) for key in list(node) if key != "type"}
         fixed = _map(old["linear"], _part(old["boundary"], 0), old["offset"])
-        varying = _map(old["affine"], _part(old["boundary"], [1, None]), old["affine_offsets"])
+        affine = _map(old["affine"], _part(old["boundary"], [1, None]), old["affine_offsets"])
         same = (
             "lift terms forcings signals mass coordinates closure closure_weights algebraic order"
         )
         node["system"] = {key: old[key] for key in [*same.split(), "least_squares", "flaws"]} | {
             "type": "system",
             "readout": old["output"] and _readout(old),
-            "operator": _sum(fixed, varying, old["thetas"]["items"]),
+            "operator": _sum(fixed, affine, old["thetas"]["items"]),
             "typical_size": old["scale"],
         }
 
@@ -60,15 +60,15 @@ def _readout(old: Json) -> Json:
         return _part(stack, which, _ALL, [-values - 1, -1]) if values else None
 
     own = [0, len(thetas)]
-    varying = _map(
+    affine = _map(
         _part(stack, own, _ALL, [0, -values - 1]), on_values(own), _part(stack, own, _ALL, -1)
     )
-    return _sum(_map(old["output"], on_values(-1), old["output_offset"]), varying, thetas)
+    return _sum(_map(old["output"], on_values(-1), old["output_offset"]), affine, thetas)
 
 
-def _sum(fixed: Json, varying: Json, thetas: list[Json]) -> Json:
-    varying = varying if thetas else None
-    return {"type": "affine_sum", "fixed": fixed, "varying": varying, "thetas": _tuple(thetas)}
+def _sum(fixed: Json, affine: Json, thetas: list[Json]) -> Json:
+    affine = affine if thetas else None
+    return {"type": "affine_sum", "fixed": fixed, "affine": affine, "thetas": _tuple(thetas)}
 
 
 def _map(matrix: Json, boundary: Json, offset: Json) -> Json:

@@ -16,13 +16,13 @@ from .._backend.types import Array, HostArray
 from .._interpolation.estimator import Estimator
 from .._interpolation.interpolant import Interpolant
 from .._models.entries import Entry, MatrixInterpolant
-from .._models.pins import Pins
+from .._models.lifting import DirichletLifting
 from .._pod.basis import Basis
 from .._pod.incremental import IncrementalPOD
 from .._reduction.quadrature import Quadrature
 from .._rom.model import ReducedModel
 from .._surrogate.domain import Box, ParameterForm
-from .._surrogate.report import Report
+from .._surrogate.report import ValidationReport
 from .._surrogate.runner import Runner
 from .._surrogate.start import Polynomial, Projected
 from .._surrogate.surrogate import Surrogate
@@ -66,7 +66,7 @@ TYPES: dict[str, tuple[type, str]] = {
         "lift terms forcings readout signals mass coordinates operator closure closure_weights "
         "typical_size algebraic order least_squares flaws",
     ),
-    "affine_sum": (AffineSum, "fixed varying thetas"),
+    "affine_sum": (AffineSum, "fixed affine thetas"),
     "affine_map": (AffineMap, "matrix boundary offset"),
     "nonlinear": (ReducedTerm, "gather sampled start stop"),
     "quadratic": (ProjectedQuadratic, "tensor theta"),
@@ -92,9 +92,9 @@ TYPES: dict[str, tuple[type, str]] = {
     "polynomial": (Polynomial, "weights box monomials"),
     "projected": (Projected, "forcing"),
     "box": (Box, "low high is_complex"),
-    "pins": (Pins, "rows profiles signals"),
+    "pins": (DirichletLifting, "rows profiles signals"),
     "parameters": (ParameterForm, "size entries"),
-    "report": (Report, "tol solves held_out errors split limit recipe trials"),
+    "report": (ValidationReport, "tol solves held_out errors split limit recipe trials"),
     "term": (SampledFunction, "function rows inputs"),
     "forcing": (Forcing, "lift source"),
     "source": (SampledSource, "function coefficients"),

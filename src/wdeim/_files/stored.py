@@ -47,7 +47,7 @@ class StoredMatrix:
         return f"<stored matrix {self.shape} of {self.dtype}>"
 
 
-class Masked(StoredMatrix):
+class MaskedNaN(StoredMatrix):
     """NaN is masked."""
 
     def __getitem__(self, key: Any) -> HostArray:

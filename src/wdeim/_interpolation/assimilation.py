@@ -155,8 +155,15 @@ def _estimator(
     update: Array | None = None,
 ) -> Estimator:
     modes = lift(basis.modes)
-    arrays = (like(x, modes) for x in (chosen.values, background, representers, update))
-    return Estimator(basis, place(indices, modes), place(chosen.support, modes), *arrays)
+    return Estimator(
+        basis,
+        place(indices, modes),
+        place(chosen.support, modes),
+        like(chosen.values, modes),
+        like(background, modes),
+        like(representers, modes),
+        like(update, modes),
+    )
 
 
 def _as_functionals(functionals: Any, basis: Basis) -> Any:
@@ -173,7 +180,7 @@ def _as_functionals(functionals: Any, basis: Basis) -> Any:
     return functionals
 
 
-def _normalized_measurements(dictionary: Any, modes: Array, scales: Array) -> Array:
+def _normalized_measurements(dictionary: Any, modes: Array, scales: Array | None) -> Array:
     """What every functional of the dictionary, scaled to unit size, makes of the modes."""
     xp = namespace(modes)
     weights = like(np.ones(modes.shape[0]), modes) if scales is None else scales

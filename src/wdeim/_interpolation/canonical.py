@@ -8,7 +8,7 @@ from .._backend.arrays import eps, like, namespace, to_host
 from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.rows import inner, times
-from .._backend.types import Array
+from .._backend.types import Array, present
 from .._checks import require_type
 from .._pod.basis import basis_form
 from .._weights.factors import Functionals
@@ -74,7 +74,7 @@ def canonical_form(interpolant: Interpolant) -> CanonicalForm:
     # Columns: the principal vectors of the range, then the unit slopes, largest first.
     frame = times(modes, right)
     if oblique:
-        normals = times(svd.tall, svd.mixing[:, :oblique])
+        normals = times(present(svd.tall), svd.mixing[:, :oblique])
         frame = polish(xp.concat([frame, normals], axis=1), form)
     rotation = np.eye(frame.shape[1])
     blocks = np.zeros((oblique, 2, 2))

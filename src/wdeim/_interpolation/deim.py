@@ -12,7 +12,7 @@ from .._backend.entrance import entrance
 from .._backend.libraries import library_of
 from .._backend.linalg import adjoint, real
 from .._backend.rows import scale_rows, take_rows, times
-from .._backend.types import Array, ArrayLike, Indices, MatrixLike
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike, present
 from .._checks import as_count, as_indices, as_number, require_choice
 from .._kernels.rank_revealing import in_safe_range
 from .._kernels.tall_qr import orthogonalize
@@ -21,7 +21,7 @@ from .._selection.constraints import Constraints
 from .._selection.groups import GroupsLike
 from .._selection.select import Selector, choose_rows
 from .._weights.factors import Functionals
-from .._weights.forms import Form
+from .._weights.forms import InnerProduct
 from .._weights.snapshot_input import zeroed
 from .fitted import fitted_rows
 from .interpolant import Interpolant, Variant, root_of_largest_eigenvalue
@@ -189,7 +189,7 @@ def _orthonormal_in_order(modes: Array) -> Array:
 
 
 def without_weightless_rows(
-    constraints: Constraints, form: Form, modes: Array, absent: Array | None
+    constraints: Constraints, form: InnerProduct, modes: Array, absent: Array | None
 ) -> Constraints:
     scales = constant(form.rough_scales(modes))
     if absent is not None and is_traced(absent, scales):
@@ -209,7 +209,7 @@ def without_weightless_rows(
 
 def _with_support_limits(
     constraints: Constraints,
-    form: Form,
+    form: InnerProduct,
     modes: Array,
     max_support: int | None,
     penalty: float,
@@ -234,11 +234,11 @@ def _with_support_limits(
 
 
 def _thresholded(
-    functionals: Functionals, form: Form, modes: Array, threshold: float
+    functionals: Functionals, form: InnerProduct, modes: Array, threshold: float
 ) -> tuple[Functionals, Functionals]:
     """The entries that are kept, and those that are dropped."""
     support, values = map(to_host, functionals)
-    kept = abs(values) > threshold * to_host(take_rows(form.scales(modes), support))
+    kept = abs(values) > threshold * to_host(take_rows(present(form.scales(modes)), support))
     if not kept.any(axis=1).all():
         raise ValueError(f"threshold={threshold} drops every entry of a functional; lower it")
     used = kept.any(axis=0)

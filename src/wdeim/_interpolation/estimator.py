@@ -7,7 +7,7 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part, real
 from .._backend.records import Movable
 from .._backend.rows import take_rows
-from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
+from .._backend.types import Array, ArrayLike, MatrixLike
 from .._checks import (
     as_vectors,
     require_finite,
@@ -34,10 +34,10 @@ class Estimator(Movable):
     basis: Basis
     indices: Array
     support: Array
-    _functionals: MaybeArray  # (s, len(support))
-    _background: MaybeArray  # (r, s), from measurements to coefficients
-    _representers: MaybeArray  # (m, s), or None without an update
-    _update: MaybeArray  # (s, s), from measurements to the weights of the representers
+    _functionals: Array  # (s, len(support))
+    _background: Array  # (r, s), from measurements to coefficients
+    _representers: Array | None  # (m, s), or None without an update
+    _update: Array | None  # (s, s), from measurements to the weights of the representers
 
     @entrance
     def measure(self, f: MatrixLike) -> Array:

@@ -11,7 +11,7 @@ from .._backend.entrance import entrance
 from .._backend.linalg import hermitian_part
 from .._backend.records import Movable, Record, static
 from .._backend.rows import take_rows
-from .._backend.types import Array, ArrayLike, MatrixLike, MaybeArray
+from .._backend.types import Array, ArrayLike, MatrixLike
 from .._checks import as_vectors, require_finite
 from .._pod.basis import Basis, as_fields, basis_form
 from .._weights.factors import Functionals
@@ -217,7 +217,7 @@ def misfit_of(interpolant: Interpolant) -> Array | None:
     return gain * weights[:, None] * (xp.eye(count, dtype=fit.dtype) - fit)
 
 
-def sampled_mean(interpolant: Interpolant) -> MaybeArray:
+def sampled_mean(interpolant: Interpolant) -> Array | None:
     mean = interpolant.basis.mean
     return None if mean is None else take_rows(mean, interpolant.support)
 

@@ -46,7 +46,7 @@ def sparse_nonnegative(
     noise = matrix.rounding * np.linalg.norm(lengths)
     if size <= noise:
         return np.zeros(0, np.int64), np.zeros(0), 0.0
-    fit, units = _Fit(target / size), lengths + _SHORT * lengths.mean()
+    fit, units = _ActiveSet(target / size), lengths + _SHORT * lengths.mean()
     goal, limit = max(tol, noise / size), min(limit, target.size)
 
     def is_done() -> bool:
@@ -74,7 +74,7 @@ def sparse_nonnegative(
     return fit.indices[order], (size * fit.weights / units[fit.indices])[order], fit.error
 
 
-class _Fit:
+class _ActiveSet:
     """The least-squares fit by the chosen columns, all of whose weights are positive."""
 
     def __init__(self, target: HostArray) -> None:

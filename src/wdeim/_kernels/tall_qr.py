@@ -8,7 +8,7 @@ from .._backend.arrays import eps, is_traced, known, like, namespace, small
 from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, r_factor, real
 from .._backend.rows import Rows, rows_of, scaled, times
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array, present
 
 # Merging two triangles costs as much as factoring a few rows for each column. Blocks have this
 # many rows for each, to make that negligible; or the second number, to stay small.
@@ -60,7 +60,7 @@ def orthogonalize(
     divides the condition number by about 1/√eps, and directions that stay dependent are zeroed.
     """
     unit, rounds = eps(y), 3 if is_traced(y) else 4
-    r: MaybeArray = None
+    r: Array | None = None
     for remaining in reversed(range(rounds)):
         products = gram(y, row_scales)
         xp = namespace(products)
@@ -81,7 +81,7 @@ def orthogonalize(
         if settled:
             break
         y, overwrite = times(y, mixing, overwrite=overwrite), True
-    return ImplicitQR(y, mixing, r)
+    return ImplicitQR(y, mixing, present(r))
 
 
 def _independent_part(cosines: Array, values: Array, vectors: Array, contents: Array) -> Array:

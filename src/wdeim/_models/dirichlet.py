@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.arrays import to_host
-from .._backend.types import HostArray, MaybeArray, Sparse
+from .._backend.types import AnyArray, HostArray, Sparse, present
 from .._checks import as_array, as_indices, require_finite
 from .._system.functions import UserFunction, user_function
 from .._system.inputs import Signal
@@ -70,9 +70,9 @@ def boundary_of(
     for condition, own in zip(given, own_rows, strict=True):
         if condition.profiles is None and own.size > most_values:
             condition = condition._replace(profiles=np.ones((own.size, 1)))
-        profiles: MaybeArray = condition.profiles
+        profiles: AnyArray | None = condition.profiles
         if condition.function is None:
-            constants.append(np.broadcast_to(np.ravel(profiles), own.shape))
+            constants.append(np.broadcast_to(np.ravel(present(profiles)), own.shape))
             profiles = np.zeros((own.size, 0))
         else:
             constants.append(np.zeros(own.size))

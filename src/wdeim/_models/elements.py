@@ -13,10 +13,10 @@ from .._backend.callbacks import as_result
 from .._backend.entrance import entrance
 from .._backend.records import Record, static
 from .._backend.rows import take_rows
-from .._backend.types import Array, ArrayLike, HostArray, MaybeArray, Scalar
+from .._backend.types import Array, ArrayLike, HostArray, Scalar
 from .._system.functions import RowFunction, user_function
 from .._system.kinds import SampledElements
-from .mesh import Mesh
+from .mesh import Connectivity
 from .terms import sampled_rows
 
 
@@ -47,7 +47,7 @@ class Elements(Record):
     function: RowFunction = static()
     derivative: RowFunction | None = static()
     coefficients: tuple[Array, ...]
-    _mesh: Mesh = static()
+    _mesh: Connectivity = static()
 
     @entrance
     def __init__(
@@ -58,7 +58,7 @@ class Elements(Record):
         coefficients: Sequence[ArrayLike] | Array = (),
         derivative: RowFunction | None = None,
     ) -> None:
-        mesh = Mesh(cells)
+        mesh = Connectivity(cells)
         self._fill(function=function, derivative=derivative, _mesh=mesh)
         self._fill(coefficients=mesh.per_element(coefficients))
         on_elements(self, np.arange(1))
@@ -72,7 +72,7 @@ class Elements(Record):
         return on_elements(self, np.arange(len(self._mesh.cells)))
 
 
-def mesh_of(term: Elements) -> Mesh:
+def mesh_of(term: Elements) -> Connectivity:
     return term._mesh
 
 
@@ -81,14 +81,14 @@ def on_elements(term: Elements, elements: HostArray) -> tuple[HostArray, Sampled
     table, count = term._mesh.cells[elements].T, len(term.coefficients)
     function = user_function(term.function, "nonlinear", count)
     derivative = term.derivative and user_function(term.derivative, "derivative", count)
-    present: MaybeArray = None if table.min() >= 0 else 1.0 * (table >= 0)
+    present: HostArray | None = None if table.min() >= 0 else 1.0 * (table >= 0)
     coefficients = sampled_rows(term.coefficients, elements)
     sampled = SampledElements(function, derivative, len(table), 0.0, present, coefficients)
     return np.maximum(table, 0).ravel(), sampled
 
 
 def unassembled(term: Elements, t: Scalar | None, x: Array, mu: Any) -> Array:
-    """The contributions of all elements; see `Mesh`."""
+    """The contributions of all elements; see `Connectivity`."""
     term._mesh.require_fit(x.shape[0])
     xp, (inputs, sampled) = namespace(x), term._everywhere
     values = xp.reshape(as_result(sampled(take_rows(x, inputs), mu, t=t), x), (sampled.width, -1))

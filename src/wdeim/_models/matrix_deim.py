@@ -18,8 +18,8 @@ from .._pod.pod import pod
 from .._system.functions import RowFunction, UserFunction, user_function
 from .._system.parameters import Names, Params, first_that_works
 from .entries import Entry, MatrixInterpolant
-from .mesh import Mesh
-from .snapshots import Snapshots
+from .mesh import Connectivity
+from .snapshots import Trajectories
 from .terms import sampled_rows
 
 _CHECKED_SNAPSHOTS = 3
@@ -65,7 +65,7 @@ def matrix_deim(
         (8, 1, 1)
     """
     pattern, values = _stored_entries(snapshots)
-    mesh = None if cells is None else Mesh(cells)
+    mesh = None if cells is None else Connectivity(cells)
     if mesh is None and len(coefficients):
         raise ValueError("coefficients belong to elements; pass cells= too, or leave them out")
     per_element = () if mesh is None else mesh.per_element(coefficients)
@@ -121,7 +121,7 @@ def _units(pattern: Sparse, sizes: HostArray) -> HostArray:
 def _entry(
     source: UserFunction,
     position: tuple[int, int],
-    mesh: Mesh | None,
+    mesh: Connectivity | None,
     coefficients: tuple[Array, ...],
 ) -> Entry:
     if mesh is None:
@@ -146,7 +146,7 @@ def _require_agreement(
     params: Params,
     times: ArrayLike | None,
 ) -> None:
-    snapshots = Snapshots.checked(values, "snapshots", times)
+    snapshots = Trajectories.checked(values, "snapshots", times)
 
     def compare(vectors: Array | None, names: Names | None) -> None:
         for t, stored, mu in itertools.islice(snapshots.each(vectors, names), _CHECKED_SNAPSHOTS):

@@ -14,7 +14,7 @@ from .._backend.types import Array, ArrayLike, HostArray
 from .._checks import as_array, require_finite
 
 
-class Mesh:
+class Connectivity:
     """The table `cells` (E, w), on the host.
 
     An unassembled vector has a row for each entry of the table, in the order of `cells.ravel()`.

@@ -11,16 +11,16 @@ from .._backend.arrays import copied, eps, leader, like, namespace, to_host
 from .._backend.callbacks import as_result
 from .._backend.entrance import entrance
 from .._backend.records import Record, static
-from .._backend.types import Array, ArrayLike, Indices, MatrixLike, MaybeArray, Scalar
+from .._backend.types import Array, ArrayLike, Indices, MatrixLike, Scalar
 from .._checks import as_array, as_indices, require_finite, require_type
 from .._system.functions import StateFunction, user_function
 from .._system.parameters import Names, Params, first_that_works, member_vector, of_member, readings
 from .affine import Linear, affine_sum
 from .dirichlet import Dirichlet
 from .elements import Elements, unassembled
+from .lifting import DirichletLifting
 from .parts import Nonlinear, Parts, Sources, factor
-from .pins import Pins
-from .snapshots import Snapshots
+from .snapshots import Trajectories
 
 
 class Model(Record):
@@ -124,7 +124,7 @@ class Model(Record):
             >>> model.nonlinear_snapshots([[1.0, 2.0]], [[10.0], [100.0]])
             array([[ 10., 400.]])
         """
-        snapshots = Snapshots.checked(states, "states", times)
+        snapshots = Trajectories.checked(states, "states", times)
         first = self._state(snapshots.groups[0, :, 0])
         parts = [x.on_all_rows(first) for x in self._parts.chosen(term)]
         if not assembled:
@@ -155,7 +155,7 @@ class Model(Record):
                 "the model has no wdeim.Source term; other sources are projected exactly"
             )
 
-        def evaluated(mu: MaybeArray, names: Names | None) -> Array:
+        def evaluated(mu: Array | None, names: Names | None) -> Array:
             reference = leader(source.coefficients[0], mu)
             rows = [mu] if mu is None or mu.ndim < 2 else [mu[i, :] for i in range(mu.shape[0])]
             values = (source(t, of_member(row, names)) for row in rows for t in instants)
@@ -184,11 +184,11 @@ class Model(Record):
                    [ 0.,  0.,  0.]])
         """
         fields = as_array(fields, "fields")
-        snapshots, xp = Snapshots.checked(fields, "fields", times), namespace(fields)
+        snapshots, xp = Trajectories.checked(fields, "fields", times), namespace(fields)
         size = self._state(snapshots.groups[0, :, 0]).shape[0]
         if not self._parts.dirichlet:
             return copied(fields)
-        put = functools.partial(Pins.of(self._parts, size).put, snapshots, own=False)
+        put = functools.partial(DirichletLifting.of(self._parts, size).put, snapshots, own=False)
         result = first_that_works(put, snapshots.readings(params))
         return result if fields.ndim == 3 else xp.reshape(result[:, :, 0].T, fields.shape)
 

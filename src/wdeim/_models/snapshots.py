@@ -7,20 +7,20 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from .._backend.arrays import finest, is_traced, like, namespace, small
-from .._backend.types import Array, ArrayLike, MaybeArray
+from .._backend.types import Array, ArrayLike, present
 from .._checks import as_array, as_matrix
 from .._system.parameters import Names, Params, of_member, readings
 
 
-class Snapshots(NamedTuple):
+class Trajectories(NamedTuple):
     """(B, m, T), with times (B or 1, T or 1) or None. The columns of a matrix are n × m × 1."""
 
     groups: Array
-    times: MaybeArray
+    times: Array | None
     name: str
 
     @classmethod
-    def checked(cls, states: ArrayLike, name: str, times: ArrayLike | None) -> Snapshots:
+    def checked(cls, states: ArrayLike, name: str, times: ArrayLike | None) -> Trajectories:
         states = as_array(states, name)
         groups = states if states.ndim == 3 else as_matrix(states, name).T[:, :, None]
         if times is None:
@@ -33,7 +33,7 @@ class Snapshots(NamedTuple):
             )
         return cls(groups, instants.reshape((1, -1) if states.ndim == 3 else (-1, 1)), name)
 
-    def readings(self, params: Params | None) -> list[tuple[MaybeArray, Names | None]]:
+    def readings(self, params: Params | None) -> list[tuple[Array | None, Names | None]]:
         count = self.groups.shape[0]
         ways = readings(params, self.groups, members=count)
         mu, names = ways[0]
@@ -44,7 +44,7 @@ class Snapshots(NamedTuple):
             )
         return [(like(mu, self.groups), names) for mu, names in ways]
 
-    def each(self, mu: MaybeArray, names: Names | None) -> Iterator[tuple[Any, Array, Any]]:
+    def each(self, mu: Array | None, names: Names | None) -> Iterator[tuple[Any, Array, Any]]:
         """The time, the state and the parameters of one snapshot after the other."""
         count, _, length = self.groups.shape
         for i, j in itertools.product(range(count), range(length)):
@@ -57,10 +57,12 @@ class Snapshots(NamedTuple):
                 of_member(own, names),
             )
 
-    def together(self, mu: MaybeArray) -> tuple[Array, MaybeArray]:
+    def together(self, mu: Array | None) -> tuple[Array, Array | None]:
         """The times (B·T,) and the parameters (d, B·T)."""
         xp, (count, _, length) = namespace(self.groups), self.groups.shape
-        times = xp.reshape(xp.broadcast_to(finest(self.times, self.groups), (count, length)), (-1,))
+        times = xp.reshape(
+            xp.broadcast_to(finest(present(self.times), self.groups), (count, length)), (-1,)
+        )
         if mu is None:
             return times, None
         columns = xp.reshape(mu, (-1, mu.shape[-1])).T[:, :, None]

@@ -17,11 +17,11 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint_times
 from .._backend.records import Movable, assemble, static
 from .._backend.rows import inner, rows_of, take_rows, times
-from .._backend.types import Array, ArrayLike, HostArray, MatrixLike, MaybeArray
+from .._backend.types import Array, ArrayLike, HostArray, MatrixLike, UsuallyArray
 from .._checks import as_count, as_matrix, as_vectors, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._weights.fields import per_field
-from .._weights.forms import Form
+from .._weights.forms import InnerProduct
 from .._weights.snapshot_input import without, zeroed
 from .._weights.weight import Weight, WeightLike, columnwise, form_of, weight_for
 from .._weights.weighted_qr import polish, weighted_qr
@@ -61,12 +61,12 @@ class Basis(Movable):
 
     modes: Array
     weight: Weight | None
-    mean: MaybeArray
-    singular_values: MaybeArray
-    right_vectors: MaybeArray
-    discarded_energy: MaybeArray
+    mean: UsuallyArray
+    singular_values: UsuallyArray
+    right_vectors: UsuallyArray
+    discarded_energy: UsuallyArray
     method: str = static()
-    absent: MaybeArray = None
+    absent: UsuallyArray = None
     _field_ranks: tuple[tuple[Hashable, int], ...] | None = static(default=None)
 
     @entrance
@@ -242,7 +242,7 @@ def _at_most(rank: object, size: int, owner: str) -> int:
     return count
 
 
-def basis_form(basis: Basis) -> Form:
+def basis_form(basis: Basis) -> InnerProduct:
     return form_of(basis.weight, basis.modes.shape[0])
 
 
@@ -255,7 +255,7 @@ def _centred_products(block: Array, dual: Array, mean: Array) -> Array:
     return adjoint_times(dual, block if mean is None else block - mean[:, None])
 
 
-def _orthonormalized(modes: Array, form: Form) -> Array:
+def _orthonormalized(modes: Array, form: InnerProduct) -> Array:
     """A W-orthonormal copy with the same nested spans."""
     factor = safe_factor(largest_entry(constant(modes), constant(form).rough_scales(modes)))
     modes = rows_of(modes).map(operator.mul, shared=(1.0 if factor is None else factor,))

@@ -11,7 +11,7 @@ from .. import _progress
 from .._backend.arrays import is_traced, like, namespace, precision, small
 from .._backend.linalg import adjoint, adjoint_times, hermitian_part, r_factor, thin_product
 from .._backend.rows import rows_of, scaled, times
-from .._backend.types import Array
+from .._backend.types import Array, present
 from .._kernels.scaling import largest_entry
 from .._kernels.tall_qr import merge_r_factors
 from .._weights.validation import indefinite
@@ -149,7 +149,7 @@ def _from_root(
     count = truncation.keep(values, 0.0, snapshots.noise(values[0]))
     count = min(truncation.settled(count), values.size)
     svd = ritz(square, small(right[:, :count]), 0.0, method).svd
-    duals = snapshots.form.apply(times(svd.tall, svd.mixing))
+    duals = snapshots.form.apply(times(present(svd.tall), svd.mixing))
     subspace = np.linalg.qr(snapshots.adjoint_times(duals))[0]
     return ritz(snapshots, subspace, tail_energies(values, 0.0)[count], method)
 

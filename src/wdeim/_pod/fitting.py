@@ -11,7 +11,7 @@ from .._backend.arrays import is_traced, leader, lift, like, namespace, precisio
 from .._backend.libraries import library_of
 from .._backend.records import arrays_in, map_arrays
 from .._backend.rows import rows_of, times
-from .._backend.types import Array
+from .._backend.types import Array, present
 from .._checks import require_finite, warn
 from .._weights.snapshot_input import without, zeroed
 from .._weights.weight import Weight, form_of
@@ -140,7 +140,7 @@ def _traced_pod(
         modes, values, right, discarded, _ = traced_svd(
             data - mean[:, None], form, truncation.rank, False
         )
-    phases = _phases(right)
+    phases = _phases(present(right))
     return new_basis(
         modes=modes * phases,
         weight=weight,

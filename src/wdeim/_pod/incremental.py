@@ -11,10 +11,10 @@ from .._backend.entrance import entrance
 from .._backend.linalg import adjoint, hermitian_part
 from .._backend.records import Movable, static
 from .._backend.rows import inner, times
-from .._backend.types import AnyArray, Array, MatrixLike, MaybeArray, Scalar
+from .._backend.types import AnyArray, Array, MatrixLike, Scalar, present
 from .._checks import as_number, warn
 from .._kernels.scaling import largest_entry, safe_factor
-from .._weights.forms import Form
+from .._weights.forms import InnerProduct
 from .._weights.snapshot_input import as_snapshots, in_memory
 from .._weights.weight import Weight, WeightLike, form_of, weight_for
 from .._weights.weighted_qr import polish, weighted_qr
@@ -57,13 +57,13 @@ class IncrementalPOD(Movable):
     """
 
     _weight: Weight | None
-    _modes: MaybeArray
-    _values: MaybeArray
+    _modes: Array | None
+    _values: Array | None
     _lost: float = static()  # √Σσ² of everything truncated so far
     _atol: float = static()
     _rtol: float = static()
     count: int = static()
-    _absent: MaybeArray = None
+    _absent: Array | None = None
 
     @entrance
     def __init__(
@@ -105,7 +105,7 @@ class IncrementalPOD(Movable):
         peak = largest_entry(batch, form.rough_scales(batch))
         if peak == 0:
             return grown
-        old_values = np.zeros(0) if modes is None else small(self._values)
+        old_values = np.zeros(0) if modes is None else small(present(self._values))
         frame, mixing, values, dropped = _extended_svd(
             modes, old_values, batch, form, safe_factor(peak)
         )
@@ -140,7 +140,7 @@ class IncrementalPOD(Movable):
                 "so write stream = stream.update(batch)"
             )
         norm = self._norm()
-        rest, values = (self._lost / norm) ** 2, small(self._values) / norm
+        rest, values = (self._lost / norm) ** 2, small(present(self._values)) / norm
         truncation = Truncation(budget=(self._allowed_error(norm) / norm) ** 2)
         if self._lost > self._allowed_error(norm):
             warn(
@@ -168,7 +168,7 @@ class IncrementalPOD(Movable):
 
 
 def _extended_svd(
-    modes: Array, values: AnyArray, batch: Array, form: Form, factor: Scalar | None
+    modes: Array, values: AnyArray, batch: Array, form: InnerProduct, factor: Scalar | None
 ) -> tuple[Array, Array, Array, float]:
     """The weighted SVD of [modes·diag(values), batch], with left vectors frame @ mixing; and the
     norm of what it leaves out.

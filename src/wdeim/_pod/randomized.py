@@ -11,7 +11,7 @@ from .._backend.libraries import library_of
 from .._backend.linalg import abs2, adjoint, adjoint_times
 from .._backend.places.blocks import slices
 from .._backend.rows import rows_of, scaled, take_rows, times
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array, present
 from .._kernels.scaling import is_safe
 from .ritz import Decomposition, ritz
 from .snapshots import Snapshots
@@ -30,7 +30,7 @@ class Forecast(NamedTuple):
     """The leading part of the sketch's SVD, which approximates that of ΔF."""
 
     values: Array
-    vectors: MaybeArray
+    vectors: Array | None
     rest: float
     sketch_rows: int
 
@@ -116,7 +116,7 @@ def by_sketch(
 
 
 def _power_step(snapshots: Snapshots, result: Decomposition) -> Array:
-    left = times(result.svd.tall, result.svd.mixing, overwrite=True)
+    left = times(present(result.svd.tall), result.svd.mixing, overwrite=True)
     if not snapshots.data.memory_is_short:
         return snapshots.adjoint_times(snapshots.form.apply(left))
     for part in slices(left.shape[1], _COLUMNS_AT_ONCE):

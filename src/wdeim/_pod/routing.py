@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Literal, TypeAlias
 
 from .._backend.rows import Rows
-from .._backend.types import Array
-from .._weights.forms import Form
+from .._backend.types import Array, present
+from .._weights.forms import InnerProduct
 from .direct import by_gram, by_svd
 from .randomized import PROBES, Forecast, by_sketch, decays_slowly, forecast, random_subspace
 from .ritz import Decomposition
@@ -36,7 +36,7 @@ _COLUMNS_PER_VECTOR = 3
 
 
 def decompose(
-    data: Rows, form: Form, truncation: Truncation, center: bool | Array, method: Method
+    data: Rows, form: InnerProduct, truncation: Truncation, center: bool | Array, method: Method
 ) -> tuple[Snapshots, Decomposition]:
     rows, columns = data.shape
     work, insist = rows * columns * min(rows, columns), method == "randomized"
@@ -69,7 +69,7 @@ def decompose(
     sketch_rows = max(sketch_rows, 2 * width, _FEWEST_SKETCH_ROWS)
     if _SKETCH_COPIES * sketch_rows <= data.work_share * rows or (insist and rows >= columns):
         snapshots, sketch = survey(data, form, center, sketch_rows)
-        guess = forecast(sketch, width)
+        guess = forecast(present(sketch), width)
         del sketch
         snapshots = snapshots._replace(scaled_norm=float(guess.values[0]))
         if result := _by_forecast(snapshots, truncation, guess, insist):
@@ -103,7 +103,7 @@ def _by_forecast(
     if enough is None and not (insist or cramped):
         return None
     refinements = _CRAMPED_REFINEMENTS if cramped else _REFINEMENTS
-    subspace = guess.vectors[:, :enough]
+    subspace = present(guess.vectors)[:, :enough]
     return by_sketch(snapshots, truncation, subspace, refinements=refinements, insist=insist)
 
 

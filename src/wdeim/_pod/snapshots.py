@@ -14,11 +14,11 @@ from .._backend.arrays import eps, is_traced, known, like, namespace, small
 from .._backend.control import fused
 from .._backend.linalg import adjoint, adjoint_times, real, thin_product
 from .._backend.rows import Rows, rows_of, scaled
-from .._backend.types import Array, MaybeArray, Scalar, Sparse
+from .._backend.types import Array, Scalar, Sparse
 from .._checks import Unsuitable, require_finite
 from .._kernels.scaling import largest_entry, safe_factor
 from .._kernels.tall_qr import tall_r_factor
-from .._weights.forms import Form
+from .._weights.forms import InnerProduct
 from .truncation import CUTOFF
 
 # A block of a wide matrix has at least this many columns for each row, so that merging is cheap.
@@ -43,7 +43,7 @@ class Snapshots(NamedTuple):
     """F = factor · (data − mean). Each method is one pass over the data."""
 
     data: Rows
-    form: Form
+    form: InnerProduct
     scales: Array | None  # Δ ≈ √diag(W)
     centre: Centre | None = None
     factor: Scalar | None = None  # a power of two
@@ -116,8 +116,8 @@ class Snapshots(NamedTuple):
 
 
 def survey(
-    data: Rows, form: Form, center: bool | Array, sketch_size: int = 0
-) -> tuple[Snapshots, MaybeArray]:
+    data: Rows, form: InnerProduct, center: bool | Array, sketch_size: int = 0
+) -> tuple[Snapshots, Array | None]:
     """Centre, check and rescale the data, and sketch ΔF to `sketch_size` rows if that is not 0.
 
     Every entry takes part in the sketch, so that it shows NaN, Inf and the magnitude of the data.

@@ -8,27 +8,29 @@ from .._backend.arrays import like, namespace, small
 from .._backend.autodiff import jvp, with_derivative
 from .._backend.linalg import adjoint, adjoint_times, real
 from .._backend.rows import rows_of, times
-from .._backend.types import Array, MaybeArray
-from .._weights.forms import Form
+from .._backend.types import Array, present
+from .._weights.forms import InnerProduct
 from .._weights.weighted_qr import polish
 from .direct import right_singular_pairs
 from .ritz import ritz
 from .snapshots import survey
 
 
-def traced_svd(data: Array, form: Form, rank: int, center: bool) -> tuple[MaybeArray, ...]:
+def traced_svd(
+    data: Array, form: InnerProduct, rank: int, center: bool
+) -> tuple[Array | None, ...]:
     """Modes, singular values, right vectors, discarded share of the energy, and the mean.
 
     Past the numerical rank, values and modes are zero. JAX's derivative of an SVD divides by the
     gaps between all singular values; this one needs only those that involve a kept value.
     """
 
-    def triplets(data: Array, form: Form) -> tuple[Array, ...]:
+    def triplets(data: Array, form: InnerProduct) -> tuple[Array, ...]:
         snapshots = survey(rows_of(data), form, center)[0]
         spectrum, all_right = right_singular_pairs(snapshots)
         svd = ritz(snapshots, small(all_right[:, :rank]), 0.0, "svd").svd
         genuine = svd.values > snapshots.noise(svd.values[0])
-        modes = polish(times(svd.tall, svd.mixing * genuine), form)
+        modes = polish(times(present(svd.tall), svd.mixing * genuine), form)
         right = all_right[:, :rank] @ like(svd.right, data)
         factor = 1.0 if snapshots.factor is None else snapshots.factor
         values, spectrum = (like(x / factor, data) for x in (svd.values * genuine, spectrum))
@@ -61,7 +63,7 @@ def _tangents(
     unit = spectrum[0]
     values, spectrum = values / unit, spectrum / unit
 
-    def products(data: Array, form: Form) -> tuple[Array, ...]:
+    def products(data: Array, form: InnerProduct) -> tuple[Array, ...]:
         f = (data - xp.mean(data, axis=1, keepdims=True) if center else data) / unit
         projected = f @ right
         total = xp.sum(real(xp.conj(f) * form.apply(f)))

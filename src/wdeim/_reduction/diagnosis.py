@@ -11,7 +11,7 @@ from .._backend.arrays import common, eps, is_traced, namespace, to_host
 from .._backend.autodiff import constant
 from .._backend.linalg import squared_lengths
 from .._backend.rows import inner, rows_of, scale_rows, take_rows, times
-from .._backend.types import Array, HostArray, MaybeArray
+from .._backend.types import Array, HostArray, present
 from .._checks import Unsuitable, warn
 from .._models.elements import Elements, mesh_of
 from .._models.parts import Parts
@@ -21,15 +21,15 @@ from .._system.record import Flaw
 from .algebra import as_known, product, total
 from .mass import lies_in
 from .projector import Pieces, Projector
-from .trial import Trial
+from .trial import TrialSpace
 
-# A diagonal entry this many times the rest of its column is a penalty, which does its job.
+# A diagonal entry this many times the rest of its column is a penalty condition, which is harmless.
 _PENALTY = 1e3
 # The multipliers' error is about that of the other unknowns over this cosine. Supremizers give 0.4.
 _POOR_COSINE = 0.03
 
 
-def replaced_rows(full: Parts, trial: Trial, massless: HostArray | None) -> list[Flaw]:
+def replaced_rows(full: Parts, trial: TrialSpace, massless: HostArray | None) -> list[Flaw]:
     """Rows that were turned into boundary conditions by hand.
 
     Their equations are then added to the others with an arbitrary weight, and the flux through the
@@ -47,7 +47,7 @@ def replaced_rows(full: Parts, trial: Trial, massless: HostArray | None) -> list
     rows = massless & only_diagonal & (diagonal > 0) & (trial.free > 0)
     if not rows.any():
         return []
-    columns: MaybeArray = _products(full, probes * rows[:, None])
+    columns = present(_products(full, probes * rows[:, None]))
     if _PENALTY * abs(columns[:, ~rows]).max(initial=0) <= diagonal[rows].min():
         return []
     fields = constant(trial.directions())
@@ -71,7 +71,8 @@ def replaced_rows(full: Parts, trial: Trial, massless: HostArray | None) -> list
 
 
 def broken_inf_sup(full: Parts, project: Projector, massless: HostArray | None) -> list[Flaw]:
-    """A saddle point needs, for each multiplier such as a pressure, a mode that feels its force."""
+    """The inf-sup condition: the force of each multiplier, such as a pressure, must act on some
+    mode."""
     trial = project.trial
     rows = multiplier_rows(full, trial.free > 0, massless)
     fields = constant(trial.directions())
@@ -111,7 +112,7 @@ def warn_if_unstable(full: Parts, project: Projector, linear: Pieces, mass: Piec
     if len(full.mass) != 1 or full.damping is not None or not linear:
         return
     trial = project.trial
-    # The factors are not known. Models are mostly written so that all have one sign.
+    # The signs of the thetas are not known. Models are mostly written so that all have the same.
     if not all(_grows(linear, mass, trial.count, sign) for sign in (1, -1)):
         return
     weighted, massive = (
@@ -136,8 +137,9 @@ def warn_if_unstable(full: Parts, project: Projector, linear: Pieces, mass: Piec
         )
 
 
-def warn_if_blind(full: Parts, trial: Trial, read: HostArray) -> None:
-    """What enters at a few rows is lost if the residual is `read` at none of them."""
+def warn_if_blind(full: Parts, trial: TrialSpace, read: HostArray) -> None:
+    """Warn if a source or boundary value acts only on rows at which LSPG does not `read` the
+    residual."""
     entrances: list[tuple[str, Any]] = [
         ("source", as_known(namespace(x).sum(abs(x), axis=1))) for _, x in full.inputs
     ]
@@ -164,7 +166,7 @@ def warn_if_blind(full: Parts, trial: Trial, read: HostArray) -> None:
 
 
 def _grows(linear: Pieces, mass: Pieces, count: int, sign: int) -> bool:
-    """Whether it is known that a solution grows, if all thetas of `linear` have this value."""
+    """Whether the linear part is known to be unstable, if all its thetas equal `sign`."""
     matrix = as_known(total([x[:, :count] * (1 if f is None else sign) for f, x in linear]))
     inertia = as_known(mass[0][1][:, :count]) if mass else np.eye(count)
     if matrix is None or inertia is None or not np.isfinite(matrix).all():
@@ -174,7 +176,7 @@ def _grows(linear: Pieces, mass: Pieces, count: int, sign: int) -> bool:
 
 
 def _products(full: Parts, probes: HostArray) -> HostArray | None:
-    """(terms, m, n)."""
+    """The product of each term's matrix with the fields, (terms, m, n)."""
     products: list[Any] = [as_known(matrix @ probes) for _, matrix in full.linear]
     return None if any(x is None for x in products) else np.stack(products)
 
@@ -198,7 +200,7 @@ def multiplier_rows(full: Parts, free: HostArray, massless: HostArray | None) ->
 
 
 def _least_cosine(space: Array, vectors: Array) -> float:
-    """Of the angles between the span of `vectors` and that of `space`, both tall."""
+    """The cosine of the largest principal angle between the spans of `vectors` and `space`."""
 
     def orthonormalizer(x: Array) -> HostArray:
         gram = to_host(inner(x, x))

@@ -23,7 +23,8 @@ def matched(
     source: Interpolant | None,
     of_residual: bool,
 ) -> list[Rule | None]:
-    """One for each nonlinear term. An interpolant `of_residual` leaves them none of their own."""
+    """The interpolant or quadrature of each nonlinear term. With one `of_residual` (LSPG), the
+    terms have none of their own."""
     sampled = [term.is_sampled for term in full.terms]
     if source is not None:
         _require_use("source_interpolant", "Source", full.source is not None)

@@ -98,7 +98,7 @@ def classify(
 
 
 def _is_even(diagonals: list[HostArray]) -> bool:
-    """Whether no diagonal entry is small enough to be the rounding error of the others."""
+    """Whether the diagonal is so even that no entry can be the rounding error of the others."""
     diagonal = np.sum([x / (x.max() or 1) for x in diagonals], axis=0)
     return bool(diagonal.min() > eps(diagonal) ** 0.5)
 
@@ -109,7 +109,7 @@ def _condition(matrices: list[HostArray], sizes: list[HostArray]) -> float:
 
 
 def _term_sizes(matrix: Operator | None, project: Projector, fields: Array) -> HostArray:
-    """The diagonal of the reduced mass if nothing cancelled. Random factors keep it from that."""
+    """The diagonal of the reduced mass without cancellation, which random factors prevent."""
     fields = scale_rows(fields, np.random.default_rng(0).uniform(-2, 2, fields.shape[0]))
     tests, fields = common(
         constant(project.tests), fields if matrix is None else constant(matrix @ fields)
@@ -120,7 +120,8 @@ def _term_sizes(matrix: Operator | None, project: Projector, fields: Array) -> H
 def _equilibrated(
     matrices: list[HostArray], sizes: list[HostArray]
 ) -> tuple[HostArray, list[HostArray]]:
-    """The unit of each unknown, and the terms in these units. Their factors can have any size."""
+    """Equilibration: a scale for each unknown, and the scaled terms. Their thetas can have any
+    size."""
     units = [x.max() or 1.0 for x in sizes]
     scales = np.sum([x / unit for x, unit in zip(sizes, units, strict=True)], axis=0) ** 0.5
     scales = np.where(scales > 0, scales, 1.0)

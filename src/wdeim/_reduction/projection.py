@@ -11,7 +11,7 @@ import numpy as np
 from .._backend.arrays import copied, is_traced, like, namespace, small
 from .._backend.entrance import entrance
 from .._backend.records import in_one_place
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array
 from .._checks import Unsuitable, require_choice, require_type
 from .._interpolation.interpolant import Interpolant
 from .._models.model import Model, parts_of
@@ -28,12 +28,12 @@ from .._weights.weight import column_norms
 from .algebra import as_known, product, side_by_side, stacked, total
 from .diagnosis import broken_inf_sup, replaced_rows, warn_if_unstable
 from .interpolants import Interpolants, Rule, matched
-from .layout import Layout, arrange
 from .mass import Mass, massless_rows
 from .projector import Pieces, Projection, Projector
 from .residual import least_squares_system
 from .sampling import sample
-from .trial import Trial
+from .transformation import Transformation, arrange
+from .trial import TrialSpace
 
 
 @entrance
@@ -77,7 +77,7 @@ def reduce(
         raise ValueError(f"the model has {full.common_size()} unknowns, but states has {size} rows")
     least_squares, massless = projection == "lspg", massless_rows(full, size)
     interpolants = matched(full, size, interpolant, source_interpolant, least_squares)
-    trial = Trial(full, states)
+    trial = TrialSpace(full, states)
     flaws = replaced_rows(full, trial, massless)
     if least_squares:
         (project, layout), mass = least_squares_system(full, trial, interpolant), Mass()
@@ -119,7 +119,9 @@ def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
     return in_one_place(rom, *map(example_of, terms))
 
 
-def _affine_map(matrix: Array, layout: Layout, trial: Trial, has_offset: bool = True) -> AffineMap:
+def _affine_map(
+    matrix: Array, layout: Transformation, trial: TrialSpace, has_offset: bool = True
+) -> AffineMap:
     """From a matrix on [z; u; 1], or a stack of them."""
     return AffineMap(
         copied(matrix[..., : layout.size]),
@@ -129,7 +131,7 @@ def _affine_map(matrix: Array, layout: Layout, trial: Trial, has_offset: bool = 
 
 
 def _gathered(pieces: Pieces) -> Pieces:
-    """With one matrix for each theta."""
+    """With the matrices that share a theta summed."""
     thetas = list(dict.fromkeys(theta for theta, _ in pieces))
     return [(theta, total([x for other, x in pieces if other == theta])) for theta in thetas]
 
@@ -141,16 +143,18 @@ def _matrix_sum(pieces: Pieces) -> MatrixSum | None:
 
 
 def _affine_sum(
-    pieces: Pieces, rows: int, layout: Layout, trial: Trial, has_offset: bool
+    pieces: Pieces, rows: int, layout: Transformation, trial: TrialSpace, has_offset: bool
 ) -> AffineSum:
     zero = like(np.zeros((rows, layout.columns.shape[1])), trial.reference)
     pieces = _gathered([(None, zero), *pieces])
     stack, thetas = stacked([x for _, x in pieces]), tuple(f for f, _ in pieces if f is not None)
-    varying = _affine_map(stack[1:, ...], layout, trial) if thetas else None
-    return AffineSum(_affine_map(stack[0, ...], layout, trial, has_offset), varying, thetas)
+    affine = _affine_map(stack[1:, ...], layout, trial) if thetas else None
+    return AffineSum(_affine_map(stack[0, ...], layout, trial, has_offset), affine, thetas)
 
 
-def _operator(pieces: Pieces, constants: list[Array], layout: Layout, trial: Trial) -> AffineSum:
+def _operator(
+    pieces: Pieces, constants: list[Array], layout: Transformation, trial: TrialSpace
+) -> AffineSum:
     has_fixed = any(theta is None for theta, _ in pieces)
     operator = _affine_sum(pieces, layout.rows.shape[0], layout, trial, has_fixed)
     offsets = [product(layout.rows, x[:, None])[:, 0] for x in constants]
@@ -160,7 +164,7 @@ def _operator(pieces: Pieces, constants: list[Array], layout: Layout, trial: Tri
     )
 
 
-def _readout(full: Parts, layout: Layout, trial: Trial) -> AffineSum | None:
+def _readout(full: Parts, layout: Transformation, trial: TrialSpace) -> AffineSum | None:
     pieces = [
         (theta, product(side_by_side([matrix @ x for x in trial.blocks()]), layout.columns))
         for theta, matrix in full.output
@@ -171,10 +175,10 @@ def _readout(full: Parts, layout: Layout, trial: Trial) -> AffineSum | None:
 def _nonlinear_parts(
     full: Parts,
     project: Projector,
-    layout: Layout,
+    layout: Transformation,
     interpolants: list[Rule | None],
     shared: bool,
-) -> tuple[tuple[ReducedTerm, ...], MaybeArray, list[Array]]:
+) -> tuple[tuple[ReducedTerm, ...], Array | None, list[Array]]:
     """The terms, their lift, and the constants that centred interpolants add."""
     trial, start = project.trial, 0
     terms: list[ReducedTerm] = []
@@ -201,7 +205,7 @@ def _nonlinear_parts(
 
 
 def _source_parts(
-    full: Parts, project: Projector, layout: Layout, interpolant: Interpolant | None
+    full: Parts, project: Projector, layout: Transformation, interpolant: Interpolant | None
 ) -> tuple[tuple[Forcing, ...], list[Array]]:
     """The forcings, and the constant sources in the tested equations."""
     forcings = [
@@ -217,8 +221,8 @@ def _source_parts(
     return tuple(forcings), constants
 
 
-def _singular(full: Parts, layout: Layout, linear: Pieces) -> list[Flaw]:
-    """What a singular mass rules out."""
+def _singular(full: Parts, layout: Transformation, linear: Pieces) -> list[Flaw]:
+    """The kinds of solve that a singular mass rules out."""
     if not layout.algebraic:
         remedy = "eliminate the unknowns that have no mass, or leave them out of the basis"
         return [

@@ -1,4 +1,4 @@
-"""Testing the full equations against the basis."""
+"""Galerkin and Petrov–Galerkin projection: multiplying the full equations by the test basis."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .._models.quadratic import Quadratic, pairwise, require_bilinear
 from .._pod.basis import basis_form
 from .._system.functions import UserFunction
 from .algebra import side_by_side, stacked
-from .trial import Trial
+from .trial import TrialSpace
 
 Projection: TypeAlias = Literal["galerkin", "energy", "lspg"]
 # Small matrices with their factors. A theta of None is 1.
@@ -29,14 +29,14 @@ Pieces: TypeAlias = list[tuple[UserFunction | None, Array]]
 
 
 class Projector:
-    """Takes terms of the full equations to the n tested ones."""
+    """Applies the adjoint of the test basis `tests` (m, n) to the terms of the full equations."""
 
-    def __init__(self, trial: Trial, tests: Array, support: Array | None = None) -> None:
-        """The tests vanish outside of the rows `support`, if these are given."""
+    def __init__(self, trial: TrialSpace, tests: Array, support: Array | None = None) -> None:
+        """The test basis is zero outside the rows `support`, if these are given."""
         self.trial, self.tests, self.support = trial, tests, support
 
     @classmethod
-    def of(cls, full: Parts, trial: Trial, projection: Projection) -> Projector:
+    def of(cls, full: Parts, trial: TrialSpace, projection: Projection) -> Projector:
         tests = trial.directions()
         if full.mass and projection == "galerkin":
             return cls(trial, tests)
@@ -49,21 +49,23 @@ class Projector:
         return inner(like(self.tests, reference), like(columns, reference))
 
     def applied(self, matrix: Operator | None, blocks: Iterable[Array]) -> Array:
-        """None is the identity."""
+        """The projection of a matrix, applied to the fields. A matrix of None is the identity."""
         return side_by_side([self(x if matrix is None else matrix @ x) for x in blocks])
 
     def pieces(self, terms: Sequence[Summand]) -> Pieces:
-        """On the tall columns of the trial fields."""
+        """The projection of each term of an affine sum, acting on the columns of the trial
+        space."""
         return [(theta, self.applied(matrix, self.trial.blocks())) for theta, matrix in terms]
 
     def on_rows(self, rows: Array) -> Array:
-        """The map from these rows of a term, (n, p)."""
+        """The projection (n, p) of a term that is zero outside these p rows."""
         return conj(take_rows(self.tests, rows)).T
 
     def interpolated(
         self, interpolant: Interpolant | None, assembly: SparseMatrix | None = None
     ) -> tuple[Array, Array, list[Array]]:
-        """The rows to sample, the map from the samples, and what the basis's mean adds."""
+        """DEIM: the rows to sample, the projection of the interpolant, and that of the basis's
+        mean."""
         if interpolant is None:
             rows = np.arange(self.tests.shape[0]) if self.support is None else self.support
             return rows, self.on_rows(rows), []
@@ -80,7 +82,7 @@ class Projector:
         return rows, lift, [shift]
 
     def quadratic(self, term: Quadratic) -> Array:
-        """The symmetric tensor (n, d, d) on the tall columns."""
+        """The projected symmetric tensor (n, d, d), acting on the d columns of the trial space."""
         columns = side_by_side([rows_of(x).whole() for x in self.trial.blocks()])
         require_bilinear(term, columns)
         count = columns.shape[1]
@@ -90,7 +92,8 @@ class Projector:
 
 
 def _through_mass(full: Parts, weighted: Array, free: HostArray) -> Array:
-    """E⁻ᴴWV, with which the equations are those of x′ = E⁻¹(…), tested with WV."""
+    """The test basis E⁻ᴴWV, for the mass E. It gives the Galerkin projection of x′ = E⁻¹(…) in
+    W."""
     (_, mass), *others = full.mass
     if others or full.damping is not None:
         raise Unsuitable(

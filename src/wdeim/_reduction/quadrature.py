@@ -1,4 +1,4 @@
-"""The public `ecsw`: a few elements whose weighted sum stands for the whole term."""
+"""The public `ecsw`: energy-conserving sampling and weighting, after Farhat, Chapman and Avery."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from .._progress import announce
 from .._solvers.system import as_real
 from .._system.parameters import Params
 from .projector import Projector
-from .trial import Trial
+from .trial import TrialSpace
 
 # The temporaries of a pass over the snapshots have about this many entries.
 _BLOCK_ENTRIES = 2**21
@@ -110,7 +110,7 @@ def ecsw(
     chosen, snapshots = full.one_sampled(term), as_array(snapshots, "snapshots")
     if is_traced(snapshots, states.modes):
         raise TypeError("ecsw needs concrete values; call it outside JAX transformations")
-    trial, fields = Trial(full, states), states.project(snapshots)
+    trial, fields = TrialSpace(full, states), states.project(snapshots)
     if trial.boundary is not None:
         free = like(trial.free if fields.ndim == 1 else trial.free[:, None], fields)
         fields = free * fields + (1 - free) * like(snapshots, fields)
@@ -121,9 +121,9 @@ def ecsw(
     )
     try:
         require_finite(values, "the nonlinear term at the projected snapshots")
-    except ValueError as error:
+    except ValueError as refusal:
         # A larger basis might keep the projections within the domain of the term.
-        raise Unsuitable(str(error)) from None
+        raise Unsuitable(str(refusal)) from None
     cells = mesh_of(chosen).cells if has_cells else np.arange(trial.free.size)[:, None]
     tests = rows_of(Projector.of(full, trial, projection).tests).whole()
     contributions = _Contributions(tests, values, cells)

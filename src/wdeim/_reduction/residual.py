@@ -1,4 +1,4 @@
-"""The least-squares projection: tests whose results have the norm of the residual."""
+"""The test basis of LSPG: the projected residual has the norm of the (interpolated) full one."""
 
 from __future__ import annotations
 
@@ -20,18 +20,18 @@ from .._pod.pod import pod
 from .._weights.weight import column_norms
 from .algebra import side_by_side
 from .diagnosis import warn_if_blind
-from .layout import Layout, on_rates
 from .projector import Projector
-from .trial import Trial
+from .transformation import Transformation, on_rates
+from .trial import TrialSpace
 
-# Spare points see only a little of the residual outside its basis, so that counts more. On a moving
-# shock, weights of 0, 1 and 5 gave errors of 7.8, 6.5 and 4 %.
+# The weight of the residual outside the span of its basis, of which the oversampled points see only
+# a part. On a moving shock, weights of 0, 1 and 5 gave errors of 7.8, 6.5 and 4 %.
 _MISFIT_WEIGHT = 5.0
 
 
 def least_squares_system(
-    full: Parts, trial: Trial, interpolant: object
-) -> tuple[Projector, Layout]:
+    full: Parts, trial: TrialSpace, interpolant: object
+) -> tuple[Projector, Transformation]:
     if full.damping is not None:
         raise Unsuitable(
             "projection='lspg' would lose the symmetry of a SecondOrderModel; sample its term with "
@@ -43,11 +43,12 @@ def least_squares_system(
     count, width = project.tests.shape[1], trial.count + trial.values
     mass = [(f, x[:, :width]) for f, x in on_rates(full.mass or ((None, None),), project)]
     rows = trial.fitted(np.eye(count))
-    return project, Layout(rows, trial.change, [], mass, trial.coordinates())
+    return project, Transformation(rows, trial.change, [], mass, trial.coordinates())
 
 
-def _sampled(trial: Trial, interpolant: Any) -> Projector:
-    """The coefficients of the interpolated residual, and what the interpolant misses of it."""
+def _sampled(trial: TrialSpace, interpolant: Any) -> Projector:
+    """Gappy POD of the residual: tests for its coefficients, and for what they miss at the
+    points."""
     require_type(
         interpolant,
         "with projection='lspg', the interpolant is that of the whole residual, so it",
@@ -71,8 +72,9 @@ def _sampled(trial: Trial, interpolant: Any) -> Projector:
     return Projector(trial, SparseMatrix(spread) @ adjoint(solver), rows)
 
 
-def _exact(full: Parts, trial: Trial) -> Projector:
-    """A linear model's residuals lie in a small space. With a mass, they have the dual norm."""
+def _exact(full: Parts, trial: TrialSpace) -> Projector:
+    """The residuals of a linear model span a small space, so LSPG needs no sampling. With a mass
+    they are measured in the dual norm."""
     if full.terms or full.source is not None:
         raise Unsuitable(
             "projection='lspg' needs an interpolant of the residual, such as "

@@ -1,4 +1,4 @@
-"""The fields of a reduced model: those of the basis, with the Dirichlet values put in."""
+"""The trial space: the span of the basis, with a Dirichlet lifting."""
 
 from __future__ import annotations
 
@@ -17,20 +17,22 @@ from .._pod.basis import Basis, basis_form
 from .._system.record import Coordinates
 from .algebra import Elimination, side_by_side, total
 
-# Beside the typical row of the modes, a pattern in their Dirichlet rows counts above the first
-# size, and is noise below the second.
+# A singular value of the modes' Dirichlet rows, relative to a typical row, is significant above the
+# first bound and noise below the second.
 _PATTERN, _NOISE = 1e-2, 1e-4
 # A Quadratic term has a tensor over all boundary values, so they have to be few.
 _MOST_QUADRATIC_VALUES = 16
 _COLUMNS_AT_ONCE = 32
 
 
-class Trial:
-    """x = [modes | profiles | origin] @ change @ [z; u; 1], for unknowns z and boundary values u.
+class TrialSpace:
+    """x = [modes | profiles | origin] @ change @ [z; u; 1], for unknowns z and boundary values
+    u.
 
-    The modes are zero in the Dirichlet rows. Where the basis has a few clear patterns there, the
-    coefficients are also tied to the boundary values. Then `Basis.expand` gives them exactly, and
-    no mode is cut off at the boundary, which would make the model stiff.
+    The modes are set to zero in the Dirichlet rows, and the profiles lift u. If those rows of the
+    basis have a clear low rank, the coefficients are also constrained to meet the boundary values.
+    Then `Basis.expand` gives them exactly, and no mode is cut off steeply at the boundary, which
+    would make the model stiff.
     """
 
     def __init__(self, full: Parts, states: Basis) -> None:
@@ -50,11 +52,11 @@ class Trial:
         self.is_coupled = self.count < rank or self.values > 0
 
     def fitted(self, matrix: HostArray) -> Array:
-        """A small matrix in the precision of the modes."""
+        """A small matrix, cast to the precision of the modes."""
         return with_precision(matrix, precision(self.reference))
 
     def blocks(self) -> Iterator[Array]:
-        """The tall columns, a few at a time."""
+        """The columns [modes | profiles | origin], a few at a time."""
         yield self.modes
         for start in range(0, self.values, _COLUMNS_AT_ONCE):
             profiles = self._profiles[:, start : start + _COLUMNS_AT_ONCE].toarray()
@@ -63,7 +65,7 @@ class Trial:
             yield self.origin[:, None]
 
     def rows(self, indices: Array) -> Array:
-        """Some rows of the tall columns."""
+        """Some rows of [modes | profiles | origin]."""
         parts = [take_rows(self.modes, indices)]
         if self.values and is_traced(indices):
             parts.append(take_rows(like(self._profiles.toarray(), indices * 1.0), indices))
@@ -87,7 +89,8 @@ class Trial:
         return Coordinates(self.fitted(np.eye(rank, rank + 1)[self._kept]), self.change[:rank])
 
     def excess(self) -> Iterator[Array]:
-        """The columns that take [a; 1] to what `coordinates` loses of a field, with u = 0."""
+        """The map from [a; 1] to the part of a field that the unknowns cannot represent, for u =
+        0."""
         rank, given = self.states.rank, self.states
         kept = self.change[:rank, : self.count] @ self.fitted(np.eye(rank)[self._kept])
         yield given.modes - times(self.modes, kept)
@@ -99,7 +102,7 @@ class Trial:
         yield total([*origins, times(self.modes, -self.change[:rank, -1:])])
 
     def _put_in(self, boundary: Boundary) -> HostArray:
-        """Cut the modes off at the boundary, and return the map from [z; u; 1] to a."""
+        """Zero the modes in the Dirichlet rows, and return the map from [z; u; 1] to a."""
         states, rows, size = self.states, boundary.rows, self.free.size
         self.values = boundary.profiles.shape[1]
         self._profiles = (
@@ -127,7 +130,7 @@ def _constraint(states: Basis, rows: HostArray) -> tuple[HostArray, HostArray, H
     nothing = np.zeros((0, rows.size)), np.zeros((0, states.rank)), np.zeros(rows.size)
     scales = basis_form(states).rough_scales(states.modes)
     parts = [states.modes, states.mean, scales]
-    # A derivative could not follow the constraint, so a basis that is being trained has none.
+    # The constraint is not differentiable, so a basis that is being trained has none.
     if is_traced(*parts):
         return nothing
     modes = to_host(take_rows(states.modes, rows))

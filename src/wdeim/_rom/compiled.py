@@ -23,13 +23,13 @@ from .._backend.arrays import (
 from .._backend.libraries import library_of
 from .._backend.members import take_along
 from .._backend.records import arrays_in
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array
 from .._expressions.tape import Untraceable
 from .._solvers import batch
 from .._solvers.fused.compiler import find_compiler
 from .._solvers.fused.export import export
 from .._solvers.fused.launch import Kernel, options_of
-from .._solvers.fused.program import Program
+from .._solvers.fused.program import KernelProgram
 from .._solvers.methods import STEADY
 from .._solvers.plan import PerMember, Plan, Shared
 from .._solvers.status import Outcome
@@ -74,7 +74,7 @@ class Kernels:
 
     def __init__(self) -> None:
         self._built: dict[object, Kernel] = {}
-        self._numbers: MaybeArray = None
+        self._numbers: Array | None = None
 
     def __reduce__(self) -> tuple[type[Kernels], tuple[()]]:
         """A copy, or a pickle for another process, finds them again in the cache."""
@@ -100,7 +100,7 @@ class Kernels:
             return kernel(plan, shared, members, system.typical_size)
         first = mu if mu is None else mu[:, :1]
         trace.require_separate_rows(float(shared.clock.times[0]), first)
-        kernel = Kernel(Program.of(trace.equations(), precision(a0)), plan, a0)
+        kernel = Kernel(KernelProgram.of(trace.equations(), precision(a0)), plan, a0)
         results = kernel(plan, shared, members, system.typical_size)
         if kernel.on_gpu:
             _compare(results, plan, shared, members)
@@ -178,7 +178,7 @@ def write(
     plan = options.plan(system, names, make_clock(checked_times([0.0]), to_host(0.0))[1])
     export(
         Path(path),
-        Program.of(trace.equations(), precision(system.linear)),
+        KernelProgram.of(trace.equations(), precision(system.linear)),
         plan,
         options_of(plan, tolerances, system.typical_size),
         None if tolerances is None or tolerances.atol is None else to_host(tolerances.atol),

@@ -23,7 +23,7 @@ from .._backend.identity import ByIdentity
 from .._backend.layouts import Batcher
 from .._backend.libraries import library_of
 from .._backend.records import Movable, arrays_in, assemble, static
-from .._backend.types import Array, ArrayLike, Devices, DType, MaybeArray, Scalar
+from .._backend.types import Array, ArrayLike, Devices, DType, Scalar, UsuallyArray
 from .._checks import as_array, as_vectors, require_choice, require_finite
 from .._solvers.methods import ControlledMethod, FixedMethod
 from .._solvers.newton import Newton
@@ -32,7 +32,7 @@ from .._system.inertia import Binder
 from .._system.parameters import Names, Params, first_that_works, readings
 from .._system.record import ReducedSystem
 from . import compiled, solving
-from .operators import OPERATORS, Operator, with_operators
+from .operators import OPERATORS, OperatorView, with_operators
 from .options import checked_newton, require_fit, steady_options, transient_options
 from .solution import Solution
 
@@ -68,13 +68,13 @@ class ReducedModel(Movable):
     # Whether solves run in a fused kernel. It is not saved.
     _compiled: bool = static(default=False)
 
-    linear = Operator[Array]()
-    offset = Operator[MaybeArray]()
-    affine = Operator[MaybeArray]()
-    lift = Operator[MaybeArray]()
-    quadratic = Operator[tuple[Array, ...] | Any]()
-    output = Operator[MaybeArray]()
-    closure_weights = Operator[Any]()
+    linear = OperatorView[Array]()
+    offset = OperatorView[UsuallyArray]()
+    affine = OperatorView[UsuallyArray]()
+    lift = OperatorView[UsuallyArray]()
+    quadratic = OperatorView[tuple[Array, ...] | Any]()
+    output = OperatorView[UsuallyArray]()
+    closure_weights = OperatorView[Any]()
 
     @property
     def rank(self) -> int:

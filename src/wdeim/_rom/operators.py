@@ -13,7 +13,7 @@ Value = TypeVar("Value")
 OPERATORS = {
     "linear": ("operator", "fixed", "matrix"),
     "offset": ("operator", "fixed", "offset"),
-    "affine": ("operator", "varying", "matrix"),
+    "affine": ("operator", "affine", "matrix"),
     "lift": ("lift",),
     "output": ("readout", "fixed", "matrix"),
     "closure_weights": ("closure_weights",),
@@ -21,7 +21,7 @@ OPERATORS = {
 }
 
 
-class Operator(Generic[Value]):
+class OperatorView(Generic[Value]):
     """An attribute of `ReducedModel`, which is None if the model lacks that part."""
 
     def __set_name__(self, owner: type, name: str) -> None:

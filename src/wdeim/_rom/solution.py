@@ -9,7 +9,7 @@ import numpy as np
 from .._backend.arrays import is_array, known, namespace, place, to_host
 from .._backend.libraries import library_of
 from .._backend.records import Record, map_arrays
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array, UsuallyArray
 from .._checks import warn
 from .._solvers.methods import STEADY
 from .._solvers.plan import Plan
@@ -77,10 +77,10 @@ class _FailureTime:
     """`Solution.failed_at`, which gets its NaN when it is read. Were that stored, every compiled
     function that returns a healthy solution would trip `jax_debug_nans`."""
 
-    def __set__(self, solution: Solution, times: MaybeArray) -> None:
+    def __set__(self, solution: Solution, times: Array | None) -> None:
         vars(solution)["failed_at"] = times
 
-    def __get__(self, solution: Solution | None, owner: type | None = None) -> MaybeArray:
+    def __get__(self, solution: Solution | None, owner: type | None = None) -> Array | None:
         times = None if solution is None else vars(solution)["failed_at"]
         library = library_of(times)
         # Only JAX leaves the NaN out, but its arrays may have been fetched to the host since.
@@ -115,15 +115,15 @@ class Solution(Record):
         ((7, 2, 3), [0, 0, 0, 0, 0, 0, 0])
     """
 
-    states: MaybeArray
-    outputs: MaybeArray
+    states: UsuallyArray
+    outputs: UsuallyArray
     success: Array
-    status: MaybeArray = None
-    failed_at: MaybeArray = _FailureTime()
-    steps: MaybeArray = None
-    velocities: MaybeArray = None
-    error_estimate: MaybeArray = None
-    extrapolated: MaybeArray = None
+    status: UsuallyArray = None
+    failed_at: UsuallyArray = _FailureTime()
+    steps: UsuallyArray = None
+    velocities: UsuallyArray = None
+    error_estimate: UsuallyArray = None
+    extrapolated: UsuallyArray = None
 
 
 def as_solution(outcome: Outcome, plan: Plan, batched: bool, system: ReducedSystem) -> Solution:

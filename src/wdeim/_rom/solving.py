@@ -32,7 +32,7 @@ from .options import Options
 from .solution import Solution, as_solution
 
 
-class _Request(NamedTuple):
+class _Call(NamedTuple):
     plan: Plan
     shared: Shared
     members: PerMember
@@ -55,7 +55,7 @@ def solve(
     request_for = functools.partial(_request, system, options, start, instants, devices)
     ways = readings(params, system.linear)
 
-    def tried(mu: Array | None, names: Names | None) -> _Request:
+    def tried(mu: Array | None, names: Names | None) -> _Call:
         """A dict is a batch only if the functions take it as one, late in the run too."""
         request = request_for(mu, names)
         if names is not None and kernels is None and library_of(request.members.a0).compiles:
@@ -86,7 +86,7 @@ def _request(
     devices: Devices | None,
     mu: Array | None,
     names: Names | None,
-) -> _Request:
+) -> _Call:
     jumps = None if options.jumps is None else as_array(options.jumps, "jumps")
     if spread := spread_over(devices, mu, start):
         start, mu, jumps = map(spread.replicate, (start, mu, jumps))
@@ -98,7 +98,7 @@ def _request(
     jumps = checks.checked_jumps(jumps, times, a0, PerMember(a0, mu, None).batch)
     is_even = not options.method.is_controlled and checks.is_evenly_spaced(times)
     plan = options.plan(system, names, resolution, is_even, spread)
-    return _Request(plan, shared, PerMember(a0, mu, jumps), batched)
+    return _Call(plan, shared, PerMember(a0, mu, jumps), batched)
 
 
 def operands(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import is_traced, to_host
-from .._backend.types import ArrayLike, HostArray, Indices, MaybeArray
+from .._backend.types import Array, ArrayLike, HostArray, Indices, present
 from .._checks import Unsuitable, as_array, as_indices, require_finite
 from .groups import Groups, GroupsLike
 
@@ -16,7 +16,7 @@ class Constraints(NamedTuple):
     """Scaling a row changes how much each selector likes it, but not the space that it spans."""
 
     forced: HostArray
-    priorities: MaybeArray  # 1/cost, and 0 where forbidden; None if all are equal
+    priorities: Array | None  # 1/cost, and 0 where forbidden; None if all are equal
     groups: Groups | None = None
     # The options of the user's that have narrowed the choice.
     options: tuple[str, ...] = ()
@@ -69,7 +69,7 @@ class Constraints(NamedTuple):
 
     def require_room(self, points: int, size: int) -> None:
         countable = self.priorities is not None and not is_traced(self.priorities)
-        allowed = np.count_nonzero(self.priorities) if countable else size
+        allowed = np.count_nonzero(present(self.priorities)) if countable else size
         forced, unit = self.forced.size, "rows"
         if self.groups is not None:
             size, forced, unit = (
@@ -78,7 +78,9 @@ class Constraints(NamedTuple):
                 "groups",
             )
             allowed = (
-                np.count_nonzero(self.priorities[self.groups.table[:, 0]]) if countable else size
+                np.count_nonzero(present(self.priorities)[self.groups.table[:, 0]])
+                if countable
+                else size
             )
         if points > allowed:
             raise Unsuitable(

@@ -20,15 +20,16 @@ from .system import System, add, differential
 from .tableaux import Tableau
 
 _THREE_STEPS = Tableau(nodes=(1 / 3, 2 / 3, 1), rows=((), (1 / 3,), (1 / 3, 1 / 3)), diagonal=1 / 3)
-# Two steps, and a stage at their end that undoes their motion along the constraints.
+# Two implicit Euler steps, and a last stage that extrapolates back to their start.
 _TWO_STEPS_AND_BACK = Tableau(nodes=(1 / 2, 1, 1), rows=((), (1 / 2,), (1 / 2, -1)), diagonal=1 / 2)
 
 
 def consistent(system: System, clock: Clock, window: Window, t: Scalar, a: Array) -> Array:
-    """The state from which the solution goes on just after t; NaN if none is found."""
+    """The consistent state just after t; NaN if none is found."""
     longest = length_for(clock, window, a)
 
-    # The given algebraic unknowns may be a mere guess, so only a first result shows the time scale.
+    # The given algebraic unknowns may be a mere guess. The time scale is therefore taken from a
+    # first result, and the initialization repeated with it.
     def improve(number: Count, found: Array) -> Array:
         size = _own_length(system, window.at(t), found, 0.0, longest, unsure=number == 0)
         return consistent_by(size, system, window, t, a)
@@ -56,8 +57,8 @@ def completed(
 
 
 def length_for(clock: Clock, window: Window, a: Array, substeps: int = 1) -> Scalar:
-    """The length that the times alone suggest. The solution's time scale is taken to lie between
-    the run's length and the mean spacing of the outputs."""
+    """The length of the initializing steps, judged from the output times alone. The solution's
+    time scale is taken to lie between the run's length and the mean spacing of the outputs."""
     span, count = instant(constant(clock.elapsed), -1), clock.gaps.shape[0]
     room = constant(window.last - window.first) / (2 * substeps)
     return smaller(room, span * (eps(a) / count) ** 0.5)
@@ -66,21 +67,21 @@ def length_for(clock: Clock, window: Window, a: Array, substeps: int = 1) -> Sca
 def _own_length(
     system: System, t: Scalar, a: Array, peak: Scalar, longest: Scalar, *, unsure: Condition
 ) -> Array:
-    """The length (B,) for each member's own time scale. If its rate of change is `unsure`, that is
-    taken to be as large as the Jacobian allows."""
+    """The length (B,) of the initializing steps from each member's own time scale. If its rate
+    of change is `unsure`, that is taken to be as large as the Jacobian allows."""
     xp, a, t = namespace(a), constant(a), constant(t)
     jacobian = xp.abs(constant(add(system.nonlinear_jacobian(t, a), system.matrices(t))))
     fastest = largest_entries(xp.sum(jacobian, axis=2).T)
     speed, size = (largest_entries(differential(system, x)) for x in (system.rhs(t, a), a))
     size = xp.maximum(size, xp.zeros_like(size) + peak)
     rate = xp.where((speed > fastest * size) | unsure, fastest, speed / size)
-    # Modes that the state does not show are active in its derivatives. Unlike a norm of the
-    # Jacobian, its diagonal does not depend on the units.
+    # Fast modes that are not excited still act in the derivatives. The Jacobian's diagonal bounds
+    # them, and unlike a norm it does not depend on the units.
     hidden = largest_entries(differential(system, xp.linalg.diagonal(jacobian).T))
     rate = xp.maximum(xp.where(xp.isfinite(rate), rate, 0.0), eps(a) ** 0.25 * hidden)
     # A constraint that depends on time is differenced, so the rounding of t counts too.
     scale = 1 / finest(rate, a)
-    own = xp.sqrt(scale) * xp.sqrt(eps(a) * scale + eps(scale) * abs(t))
+    own = xp.sqrt(scale) * xp.sqrt(eps(a) * scale + eps(scale) * xp.abs(t))
     return xp.zeros_like(own) + smaller(own, longest)
 
 

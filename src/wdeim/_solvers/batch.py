@@ -22,16 +22,16 @@ from .status import Outcome
 from .system import Problem
 from .tile import solve_tile
 
-# How many arrays of each kind a member has at once, in the method that has the most.
-_TALL_ARRAYS, _STATES, _MATRICES, _SLOPES = 6, 40, 10, 8
+# For the size of a tile: how many arrays of each kind a member needs, in the costliest method.
+_TALL_ARRAYS, _STATES, _MATRICES, _PARTIALS = 6, 40, 10, 8
 # Error control first reads the inputs at 64 times or more, in a dozen arrays.
 _INPUT_READINGS = 800
-# A tile holds all its states until they are translated, but no more entries than these.
+# A tile holds its unknowns at all times until they become states, but no more entries than this.
 _HELD_STATES = 2**23
 
 
 def run(plan: Plan, shared: Shared, members: PerMember) -> tuple[Outcome, Batcher | TracedCalls]:
-    """The outcome, and the `Caller` that has served the users' functions."""
+    """The outcome, and the `Caller` through which the user's functions were evaluated."""
     with np.errstate(all="ignore"):
         if library_of(members.a0).compiles:
             calls, members = trace_functions(plan, shared, members)
@@ -48,7 +48,7 @@ def run(plan: Plan, shared: Shared, members: PerMember) -> tuple[Outcome, Batche
 
 @np.errstate(all="ignore")
 def try_functions(plan: Plan, shared: Shared, members: PerMember, t: float | None = None) -> Array:
-    """The right-hand side of the first member's start. Faults of the functions show in it."""
+    """Evaluate the right-hand side for the first member, so that a faulty function raises early."""
     mu = members.mu if members.mu is None else members.mu[:, :1]
     first = plan.bind(shared.system, mu, Batcher(), False)
     return _call_all(
@@ -59,7 +59,7 @@ def try_functions(plan: Plan, shared: Shared, members: PerMember, t: float | Non
 def trace_functions(
     plan: Plan, shared: Shared, members: PerMember
 ) -> tuple[TracedCalls, PerMember]:
-    """Likewise on JAX. The start is made complex if the right-hand side is."""
+    """`try_functions` on JAX. The start is made complex if the right-hand side is."""
 
     def rhs(call: Caller, system: object, times: Array, a: Array, mu: Array) -> Array:
         return _call_all(plan, plan.bind(system, mu, call, False), times[0], a)
@@ -84,7 +84,8 @@ def _as_complex(members: PerMember) -> PerMember:
 
 
 class _Jitted(NamedTuple):
-    """Unlike a closure, it is equal for equal plans, and so finds its compiled program again."""
+    """The function given to `jit`. Unlike a closure it is equal for equal plans, and so hits the
+    cache."""
 
     plan: Plan
 
@@ -119,9 +120,9 @@ def _solve(plan: Plan, call: Caller, shared: Shared, members: PerMember) -> Outc
 
 
 def _footprint(plan: Plan, a0: Array) -> Footprint:
-    rank, (height, slopes), method = a0.shape[0], plan.footprint, plan.method
+    rank, (height, partials), method = a0.shape[0], plan.footprint, plan.method
     total = _TALL_ARRAYS * height + _STATES * rank
     total += _INPUT_READINGS * (plan.driven + plan.modulated) * method.is_controlled
     if method.forms_jacobians or (isinstance(method, Explicit) and method.is_imex):
-        total += (1 + is_complex(a0)) * (_MATRICES * rank**2 + _SLOPES * slopes)
+        total += (1 + is_complex(a0)) * (_MATRICES * rank**2 + _PARTIALS * partials)
     return Footprint(height, method.forms_jacobians * rank**2, total)

@@ -1,4 +1,4 @@
-"""Newton's iteration with an inverse Jacobian that is kept from earlier stages and steps."""
+"""The chord method (simplified Newton): one inverse Jacobian serves many stages and steps."""
 
 from __future__ import annotations
 
@@ -12,53 +12,57 @@ from .._backend.types import Array, Condition, Count, Scalar
 from .equation import Equation, Linearization, is_near_root, linearize
 
 MAX_ITERATIONS = 6
-# Slower contraction than this is no proof of convergence, and no better than a new Jacobian.
+# A contraction rate above this does not prove convergence, and calls for a new Jacobian.
 _SLOWEST_RATE = 0.5
-# A residual that has halved and is within this many allowed errors needs no further proof.
+# A residual that has halved, and is within this many times the allowed error, counts as converged.
 _PLAUSIBLE_RESIDUAL = 300
 
 
-class Wear(NamedTuple):
-    """How well a kept inverse has served. Unlike the inverse, it changes from stage to stage."""
+class Reuse(NamedTuple):
+    """How well the cached inverse has served, which decides when it is renewed."""
 
-    step: Array  # the one in the inverse; 0 asks for a new inverse
+    step: Array  # the step size that it was formed with; 0 asks for a new inverse
     wasted: Array  # iterations that a new inverse might have saved
 
-    def after(self, failed: Array, wasted: Array) -> Wear:
+    def after(self, failed: Array, wasted: Array) -> Reuse:
         xp = namespace(failed)
-        return Wear(xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0))
+        return Reuse(
+            xp.where(failed, 0.0, self.step), self.wasted + xp.where(wasted > 0, wasted, 0)
+        )
 
 
-class Kept(NamedTuple):
-    """What each member keeps between steps."""
+class CachedJacobian(NamedTuple):
+    """Each member's inverse iteration matrix, which is kept from step to step."""
 
     at: Linearization
-    wear: Wear
+    reuse: Reuse
 
     @classmethod
-    def nothing(cls, a: Array, *, judged: bool = True) -> Kept:
+    def nothing(cls, a: Array, *, judged: bool = True) -> CachedJacobian:
         size, batch = a.shape
         rows, zero = filled(a.shape, 0.0, a), filled(batch, 0.0, a)
         inverse = filled((batch, size, size), 0.0, a)
         at = Linearization(inverse, filled(batch, False, a), rows, rows, rows, zero)
-        return cls(at if judged else Linearization(inverse), Wear(zero, filled(batch, 0, a)))
+        return cls(at if judged else Linearization(inverse), Reuse(zero, filled(batch, 0, a)))
 
     def is_stale(self, step: Scalar, mismatch: float, if_slow: Condition = True) -> Array:
-        """Who needs a new inverse. Inverting costs about as much as k iterations."""
-        unfit = abs(self.wear.step - step) > mismatch * step
-        return unfit | (if_slow & (self.wear.wasted > self.at.inverse.shape[-1]))
+        """The mask of members that need a new inverse. One costs about as much as k iterations."""
+        unfit = abs(self.reuse.step - step) > mismatch * step
+        return unfit | (if_slow & (self.reuse.wasted > self.at.inverse.shape[-1]))
 
     def renewed(
         self, needed: Array, equation: Equation, z: Array, *, judged: bool = True, wait: bool = True
-    ) -> Kept:
-        def renew(old: Kept, given: tuple[Equation, Array]) -> Kept:
-            step, wasted = map(namespace(needed).zeros_like, old.wear)
-            return Kept(linearize(*given, judged=judged), Wear(step + given[0].step, wasted))
+    ) -> CachedJacobian:
+        def renew(old: CachedJacobian, given: tuple[Equation, Array]) -> CachedJacobian:
+            step, wasted = map(namespace(needed).zeros_like, old.reuse)
+            return CachedJacobian(
+                linearize(*given, judged=judged), Reuse(step + given[0].step, wasted)
+            )
 
         return update_where(needed, renew, self, (equation, z), wait=wait)
 
 
-class _State(NamedTuple):
+class _ChordState(NamedTuple):
     z: Array
     size: Array  # of the last update, weighted
     iterations: Array
@@ -77,10 +81,10 @@ def iterate(
     limit: int = MAX_ITERATIONS,
     wait: bool = True,
 ) -> tuple[Array, Array, Array]:
-    """The last iterates, who has converged, and how many iterations beyond two each took.
+    """The last iterates, the mask of converged members, and their iterations beyond two.
 
-    `allowed_at` gives the error (k or 1, B) that may be left, from the first iterate. The
-    first two updates can suggest a faster contraction than follows; `least_rate` bounds it.
+    `allowed_at(z)` gives the error (k or 1, B) that may be left, for the first iterate z. The first
+    two updates can suggest a faster contraction than follows, so `least_rate` bounds it below.
     """
     xp, residual = namespace(guess), equation.residual(guess)
     update = times_each(inverse, residual)
@@ -91,7 +95,7 @@ def iterate(
     slack += allowed
     given = equation, inverse, allowed, slack
 
-    def once(state: _State, given: tuple[Equation, Array, Array, Array]) -> _State:
+    def once(state: _ChordState, given: tuple[Equation, Array, Array, Array]) -> _ChordState:
         equation, inverse, allowed, slack = given
         residual = equation.residual(state.z)
         update = times_each(inverse, residual)
@@ -100,7 +104,7 @@ def iterate(
         contracting = rate < _SLOWEST_RATE
         left = size * xp.where(rate > least_rate, rate / (1 - rate), least_rate)
         small = (size <= 1) | (contracting & (left <= 1))
-        # While the iteration contracts, going on is cheaper than a probe.
+        # While the iteration contracts, one more update is cheaper than `is_near_root`.
         converged = is_near_root(
             equation,
             state.z,
@@ -113,13 +117,13 @@ def iterate(
             wait=wait,
         )
         active = state.active & ~converged & (contracting | small)
-        return _State(state.z - update, size, state.iterations + 1, converged, active)
+        return _ChordState(state.z - update, size, state.iterations + 1, converged, active)
 
-    def for_the_active(_: Count, state: _State) -> _State:
+    def for_the_active(_: Count, state: _ChordState) -> _ChordState:
         return update_where(state.active, once, state, given, costly=False, wait=wait)
 
     size, count = _size(update, allowed), filled(active.shape[0], -1, guess)
-    state = once(_State(z, size, count, active, active), given)
+    state = once(_ChordState(z, size, count, active, active), given)
     state = repeat_while(lambda state: state.active, for_the_active, state, limit - 2, wait=wait)
     return state.z, state.converged, state.iterations
 

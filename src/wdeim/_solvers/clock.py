@@ -37,7 +37,8 @@ class Window(NamedTuple):
         return cls(start + first, end - last)
 
     def at(self, t: Scalar) -> Scalar:
-        """The time itself, or for one at an end, the nearest time that is clearly inside."""
+        """The time itself; but at an end, the nearest time inside, which gives the one-sided
+        limit."""
         return smaller(larger(t, self.first), self.last)
 
 
@@ -47,7 +48,7 @@ def instant(times: Array, index: int) -> Scalar:
 
 
 def as_step(size: Scalar, a: Array) -> Scalar:
-    """A length of time in the precision of the state, which it would otherwise raise."""
+    """A length of time, cast to the precision of the state so that it does not promote that."""
     return size if isinstance(size, float) else like(size, a)
 
 

@@ -1,6 +1,8 @@
 """Step size control: where a step ends, whether it is accepted, and how long the next one is.
 
-Each member has its own time and step. Explicit steps have a PI controller.
+Explicit steps have the PI controller of Gustafsson, "Control theoretic techniques for stepsize
+selection in explicit Runge–Kutta methods", as Hairer, Nørsett and Wanner use it for DOPRI5 in
+"Solving Ordinary Differential Equations I". Implicit steps have the elementary (I) controller.
 """
 
 from __future__ import annotations
@@ -11,25 +13,25 @@ from typing import NamedTuple
 from .._backend.arrays import counting, eps, filled, like, namespace
 from .._backend.linalg import largest_entries, squared_lengths, times_each
 from .._backend.types import Array, Scalar
-from .chord import Kept
+from .breakpoints import Breakpoints
+from .chord import CachedJacobian
 from .clock import Clock, Window
 from .dense import Span
 from .status import Status, flag
-from .stops import Stops
 from .system import System, differential
 from .tableaux import Tableau, combine
 
-# The next step aims at this share of the longest one that the estimate allows.
+# The safety factor on the step that the error estimate allows.
 _SAFETY = 0.8
 _SHRINK, _GROW = 0.1, 10.0
-# A share of the previous error in the controller damps its oscillation at a stability limit.
+# The PI controller's exponent β of the previous error. It damps oscillation at a stability limit.
 _MEMORY, _PRESENT, _LEAST_REMEMBERED = 0.04, 0.75, 1e-4
 # The first step changes the state by this share, but lies between these shares of the run. The
 # controller mends a poor choice quickly.
 _FIRST_CHANGE, _FIRST_LEAST, _FIRST_MOST = 0.1, 1e-6, 1e-2
-# A step may stretch by this factor to reach a stop.
+# A step may stretch by this factor to reach a breakpoint.
 _STRETCH = 1.05
-# The shortest step, in roundings of the time.
+# The shortest step, in units of the rounding error of the time.
 _SHORTEST = 4
 # The default atol follows a state that decays down to this share of its largest size.
 DECAY_FOLLOWED = 1e-3
@@ -39,8 +41,9 @@ _WORTH_GROWING = 1.5
 _STALE_SHRINK, _NEWTON_SHRINK = 0.7, 0.3
 
 
-class Course(NamedTuple):
-    """What all members share. `Stops` and `least_size` have a column for each of them."""
+class StepSettings(NamedTuple):
+    """The settings of an integration. `Breakpoints` and `least_size` have a column for each
+    member."""
 
     clock: Clock
     resolution: float
@@ -48,15 +51,15 @@ class Course(NamedTuple):
     atol: Array | None  # (k, 1), or None to follow the state
     max_steps: int
     switches: bool  # whether explicit steps are watched for stiffness
-    stops: Stops
+    breakpoints: Breakpoints
     least_size: Array
 
     def window(self, start: Array, end: Array) -> Window:
         origin = self.clock.times[0]
         return Window.between(origin + start, origin + end, origin, self.resolution)
 
-    def next_stop(self, t: Array, members: Array) -> Array:
-        return self.stops.after(t, members, self.clock, self.resolution)
+    def next_breakpoint(self, t: Array, members: Array) -> Array:
+        return self.breakpoints.after(t, members, self.clock, self.resolution)
 
     def first_peak(self, system: System, a: Array) -> Array:
         size = largest_entries(differential(system, a))
@@ -75,36 +78,37 @@ class Course(NamedTuple):
         return allowed + float(xp.finfo(peak.dtype).smallest_normal)
 
 
-class Members(NamedTuple):
+class IntegratorState(NamedTuple):
     """The integrator's state for each member. Times count from the start."""
 
     a: Array
     slope: Array
     t: Array
     h: Array
-    since: Array  # the last stop
+    since: Array  # the last breakpoint
     until: Array  # the next one
     peak: Array  # the largest size so far
-    error: Array  # of the last step, in tolerances
-    # The errors of steps that could not be shortened, and the time of the last of them.
-    debt: Array
-    debt_time: Array
+    error: Array  # of the last step, in units of the tolerance
+    # The summed errors of steps that were accepted only because they could not be shorter, and the
+    # time of the last of them.
+    unresolved_error: Array
+    unresolved_time: Array
     attempts: Array
     # The evidence of stiffness in the recent explicit steps, and whether stability has limited any.
     stiffness: Array
     was_limited: Array
     vetoes: Array  # steps that were accurate enough, but rejected as unstable
     status: Array
-    kept: Kept | None = None
+    cached: CachedJacobian | None = None
 
-    def is_running(self, course: Course) -> Array:
-        return (self.status == 0) & (self.t < course.clock.elapsed[-1])
+    def is_running(self, settings: StepSettings) -> Array:
+        return (self.status == 0) & (self.t < settings.clock.elapsed[-1])
 
 
 class LocalError(NamedTuple):
     """The embedded estimate of a step's error, for each member."""
 
-    norm: Array  # in tolerances
+    norm: Array  # in units of the tolerance
     largest: Array
     # The size of the result. It is not finite if the result or the estimate is not.
     size: Array
@@ -116,37 +120,37 @@ class LocalError(NamedTuple):
         return cls(norm, largest, xp.where(xp.isfinite(largest), largest_entries(result), xp.inf))
 
 
-class Verdict(NamedTuple):
+class StepDecision(NamedTuple):
     accepted: Array
     # Whether the step was too inaccurate, but could not be shorter.
     cornered: Array
-    # Whether it was accepted and ended at a stop, beyond which the run goes on.
-    at_stop: Array
+    # Whether it was accepted and ended at a breakpoint before the end of the run.
+    at_breakpoint: Array
 
 
-def at_start(system: System, course: Course, a: Array) -> Members:
-    xp, batch, span = namespace(a), a.shape[1], course.clock.elapsed[-1]
+def at_start(system: System, settings: StepSettings, a: Array) -> IntegratorState:
+    xp, batch, span = namespace(a), a.shape[1], settings.clock.elapsed[-1]
     t, zero, none = (
-        filled(batch, 0.0, course.clock.times),
+        filled(batch, 0.0, settings.clock.times),
         filled(batch, 0.0, a),
         filled(batch, 0, a),
     )
-    until = course.next_stop(t, counting(batch, a))
-    slope = differential(system, system.rhs(course.window(t, until).first, a))
+    until = settings.next_breakpoint(t, counting(batch, a))
+    slope = differential(system, system.rhs(settings.window(t, until).first, a))
     size = largest_entries(differential(system, a))
     h = like(_FIRST_CHANGE * size / largest_entries(slope), t) / span
     h = span * xp.where(h > _FIRST_MOST, _FIRST_MOST, xp.where(h > _FIRST_LEAST, h, _FIRST_LEAST))
-    peak = course.first_peak(system, a)
+    peak = settings.first_peak(system, a)
     status = flag(none, ~xp.isfinite(largest_entries(slope)), Status.NOT_FINITE)
-    return Members(
+    return IntegratorState(
         a, slope, t, h, t, until, peak, zero + 1, zero, t, none, none, none > 0, none, status
     )
 
 
-def step_end(course: Course, s: Members, running: Array) -> Array:
+def step_end(settings: StepSettings, s: IntegratorState, running: Array) -> Array:
     """Where the next attempt ends. It has no length for those that are not running."""
     xp = namespace(running)
-    wanted = xp.maximum(s.h, _shortest(course, s))
+    wanted = xp.maximum(s.h, _shortest(settings, s))
     arrives = s.t + _STRETCH * wanted >= s.until
     return xp.where(running, xp.where(arrives, s.until, s.t + wanted), s.t)
 
@@ -156,39 +160,45 @@ def error_estimate(tableau: Tableau, system: System, step: Span, inverse: Array 
     estimate = like(step.end - step.start, step.a) * combine(tableau.error, step.slopes)
     if system.differential_mask is None or inverse is None:
         return estimate
-    # What lies across the constraints is no error of the result, which meets them. And algebraic
-    # unknowns follow the others, and are found anew for each output.
+    # For a DAE, the estimate is filtered: its part normal to the constraints is no error of the
+    # result, which meets them. Algebraic unknowns are left out, for each output computes them anew.
     return differential(system, times_each(inverse, differential(system, estimate)))
 
 
 def local_error(
-    tableau: Tableau, system: System, course: Course, peak: Array, step: Span, inverse: Array | None
+    tableau: Tableau,
+    system: System,
+    settings: StepSettings,
+    peak: Array,
+    step: Span,
+    inverse: Array | None,
 ) -> LocalError:
     ends = [differential(system, x) for x in (step.a, step.result)]
     estimate = error_estimate(tableau, system, step, inverse)
-    return LocalError.of(estimate, course.tolerances(peak, *ends), ends[1])
+    return LocalError.of(estimate, settings.tolerances(peak, *ends), ends[1])
 
 
 def judge(
     tableau: Tableau,
-    course: Course,
-    s: Members,
+    settings: StepSettings,
+    s: IntegratorState,
     step: Span,
     error: LocalError,
     solved: Array,
     running: Array,
-) -> tuple[Members, Verdict]:
-    """Accept or reject the step, and choose the next. `solved` tells whose Newton converged."""
-    xp, span = namespace(s.a), course.clock.elapsed[-1]
+) -> tuple[IntegratorState, StepDecision]:
+    """Accept or reject the step, and choose the next. `solved` marks where Newton converged."""
+    xp, span = namespace(s.a), settings.clock.elapsed[-1]
     finite, length = xp.isfinite(error.size), step.end - s.t
-    # A jump from rest has no relative accuracy at any step. It is judged at the end of the run.
-    cornered = running & (s.h <= _shortest(course, s)) & ~(solved & (error.norm <= 1))
+    # A jump from a zero state has no relative accuracy at any step size. So the shortest step is
+    # accepted, and its error is judged at the end of the run.
+    cornered = running & (s.h <= _shortest(settings, s)) & ~(solved & (error.norm <= 1))
     accepted = running & solved & finite & ((error.norm <= 1) | cornered)
     status = flag(s.status, cornered & ~finite, Status.NOT_FINITE)
     status = flag(status, cornered & ~solved, Status.STEP_TOO_SMALL)
 
     h = like(_step_factor(tableau, s, error.norm, solved), length) * length
-    # A step that was cut short by a stop says little about the next.
+    # A step that was cut short by a breakpoint says little about the next.
     arrived = accepted & (step.end == s.until)
     h = xp.where(arrived, xp.maximum(h, s.h), h)
     t, attempts = xp.where(accepted, step.end, s.t), s.attempts + ones_where(running)
@@ -199,25 +209,27 @@ def judge(
         h=xp.where(running, h, s.h),
         peak=xp.where(accepted & (error.size > s.peak), error.size, s.peak),
         error=xp.where(running, xp.where(solved & finite, error.norm, 2.0), s.error),
-        debt=s.debt + xp.where(accepted & cornered, error.largest, 0.0),
-        debt_time=xp.where(accepted & cornered, t, s.debt_time),
+        unresolved_error=s.unresolved_error + xp.where(accepted & cornered, error.largest, 0.0),
+        unresolved_time=xp.where(accepted & cornered, t, s.unresolved_time),
         attempts=attempts,
         status=flag(
-            status, running & (attempts >= course.max_steps) & (t < span), Status.STEP_LIMIT
+            status, running & (attempts >= settings.max_steps) & (t < span), Status.STEP_LIMIT
         ),
     )
-    return s, Verdict(accepted, cornered, arrived & (t < span))
+    return s, StepDecision(accepted, cornered, arrived & (t < span))
 
 
-def settled(course: Course, s: Members) -> Members:
-    """Those who have stopped fail if their steps that could not be shortened erred too much."""
+def settled(settings: StepSettings, s: IntegratorState) -> IntegratorState:
+    """Fail the finished members whose unresolved error is large against their solution."""
     xp = namespace(s.a)
-    allowed = course.rtol * s.peak + (0.0 if course.atol is None else xp.max(course.atol))
-    in_debt = (s.debt > allowed) & ((s.status == 0) | (s.status == int(Status.STEP_LIMIT)))
-    in_debt = in_debt & ~s.is_running(course)
+    allowed = settings.rtol * s.peak + (0.0 if settings.atol is None else xp.max(settings.atol))
+    is_unresolved = (s.unresolved_error > allowed) & (
+        (s.status == 0) | (s.status == int(Status.STEP_LIMIT))
+    )
+    is_unresolved = is_unresolved & ~s.is_running(settings)
     return s._replace(
-        status=xp.where(in_debt, int(Status.STEP_TOO_SMALL), s.status),
-        t=xp.where(in_debt, s.debt_time, s.t),
+        status=xp.where(is_unresolved, int(Status.STEP_TOO_SMALL), s.status),
+        t=xp.where(is_unresolved, s.unresolved_time, s.t),
     )
 
 
@@ -226,11 +238,11 @@ def ones_where(condition: Array) -> Array:
     return xp.astype(condition, xp.int32)
 
 
-def _shortest(course: Course, s: Members) -> Array:
-    return _SHORTEST * eps(s.t) * (s.t + eps(s.t) * course.clock.elapsed[-1])
+def _shortest(settings: StepSettings, s: IntegratorState) -> Array:
+    return _SHORTEST * eps(s.t) * (s.t + eps(s.t) * settings.clock.elapsed[-1])
 
 
-def _step_factor(tableau: Tableau, s: Members, error: Array, solved: Array) -> Array:
+def _step_factor(tableau: Tableau, s: IntegratorState, error: Array, solved: Array) -> Array:
     xp, retried = namespace(error), s.error > 1
     factor = _SAFETY * error ** (-1 / tableau.error_order)
     if tableau.diagonal:

@@ -1,4 +1,4 @@
-"""The solution between the ends of a step, so that output times force no steps."""
+"""Dense output: interpolation within a step, so that output times force no steps."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import counting, like, namespace, to_host
 from .._backend.libraries import library_of
 from .._backend.members import put_along, repeat_while, take_along
-from .._backend.types import Array, Count, DType
+from .._backend.types import Array, Count, DType, present
 from .system import System, observed
 from .tableaux import Tableau, combine
 
@@ -15,8 +15,12 @@ from .tableaux import Tableau, combine
 _BLOCK = 2048
 
 
+# Of the states and of the outputs; None for what is not kept.
+Buffers = tuple[Array | None, Array | None]
+
+
 class Span(NamedTuple):
-    """One step of each member. It has no length for those that took none."""
+    """The interpolant of each member's last step, which has no length if it took none."""
 
     start: Array
     end: Array
@@ -37,18 +41,19 @@ class Span(NamedTuple):
         x = like(
             xp.where(inside, times - self.start, 0.0) / xp.where(length > 0, length, 1.0), self.a
         )
-        a, change, early, late, bump = (c[:, None, :] for c in polynomial)
-        return a + x * (change + (1 - x) * (early + x * (late + (1 - x) * bump)))
+        a, change, early, late, quartic = (c[:, None, :] for c in polynomial)
+        return a + x * (change + (1 - x) * (early + x * (late + (1 - x) * quartic)))
 
 
 class Outputs(NamedTuple):
-    """Writes what is kept into arrays with a row for each member and time, and one to spare."""
+    """Writes states and outputs into buffers with a row for each member and time. A spare row
+    takes the writes that are masked out."""
 
     elapsed: Array
     keep_states: bool
     dtype: DType
 
-    def start(self, system: System, a0: Array) -> tuple[Array, Array]:
+    def start(self, system: System, a0: Array) -> Buffers:
         xp, count = namespace(a0), self.elapsed.shape[0]
 
         def rows(x: Array) -> Array:
@@ -81,19 +86,19 @@ class Outputs(NamedTuple):
             rows = xp.where(due, xp.reshape(members * count + index, (-1,)), -1)
             values = self._observed(system, xp.reshape(states, (states.shape[0], -1)))
             written = (
-                x if x is None else put_along(x, rows % x.shape[0], y.T, 0)
+                x if x is None else put_along(x, rows % x.shape[0], present(y).T, 0)
                 for x, y in zip(state[1], values, strict=True)
             )
             return state[0] + block, tuple(written)
 
         return repeat_while(lambda state: state[0] < stop, write_block, (first, buffers), count)[1]
 
-    def finish(self, buffer: Array) -> Array:
+    def finish(self, buffer: Array | None) -> Array | None:
         """(B, n, T)."""
         if buffer is None:
             return None
         shape = -1, self.elapsed.shape[0], buffer.shape[1]
         return namespace(buffer).reshape(buffer[:-1, :], shape).mT
 
-    def _observed(self, system: System, a: Array) -> tuple[Array, Array]:
+    def _observed(self, system: System, a: Array) -> tuple[Array | None, Array | None]:
         return observed(system, a, self.keep_states, self.dtype)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from .._backend.arrays import eps, namespace
 from .._backend.linalg import identity, invert_each, largest_entries, times_each
 from .._backend.members import when_any
-from .._backend.types import Array, MaybeArray, Scalar
+from .._backend.types import Array, Scalar
 from .system import System, add
 
 # A computed residual is uncertain by this many eps times the sizes of its terms.
 _ROUNDINGS = 8
 # A matrix counts as singular if changes of its terms by this many eps can make it so.
 _SINGULAR_WITHIN = 20
-# The residual is probed this many updates away, and at least the allowed error.
+# `is_near_root` evaluates the residual this many updates away, and at least the allowed error.
 _PROBE_DISTANCE = 100.0
 
 
@@ -27,7 +27,7 @@ class Equation(NamedTuple):
     step: Scalar
     inertia: Array | None = None
 
-    def weights(self) -> MaybeArray:
+    def weights(self) -> Array | None:
         """The diagonal of inertia·D, (k or 1, B or 1); None for ones."""
         inertia, differential_mask = self.inertia, self.system.differential_mask
         if inertia is None:
@@ -44,21 +44,24 @@ class Equation(NamedTuple):
 class Linearization(NamedTuple):
     """An equation near a point, for each member."""
 
-    inverse: MaybeArray  # of its Jacobian, (B, k, k)
-    singular: MaybeArray = None
+    inverse: Array  # of its Jacobian, (B, k, k)
+    # The rest is None unless it was `judged`.
+    singular: Array | None = None
     # The sum of the magnitudes of the terms in each row, (k, B).
-    terms: MaybeArray = None
-    # How far each unknown moves if all those terms change by their own size. For an unknown that
-    # is not coupled to larger ones this is about its own size, whatever the sizes of other fields.
-    reach: MaybeArray = None
+    terms: Array | None = None
+    # A componentwise condition number: how far each unknown moves if all those terms change by
+    # their own size. For an unknown that is not coupled to larger ones this is about its own size,
+    # whatever the sizes of other fields.
+    reach: Array | None = None
     # The same without the nonlinear terms, which may be far smaller at the next point.
-    lasting_reach: MaybeArray = None
+    lasting_reach: Array | None = None
     # The size of the point.
-    size: MaybeArray = None
+    size: Array | None = None
 
 
 def linearize(equation: Equation, z: Array, *, judged: bool = True) -> Linearization:
-    """Error control needs only the inverse, not `judged`: a poor one just costs it a step."""
+    """The linearization at z. Error control needs only the inverse, and so does not ask for it
+    to be `judged`: a poor one just costs it a step."""
     (system, t, known, step, _), inertia = equation, equation.weights()
     xp, matrices = namespace(z), add(system.nonlinear_jacobian(t, z), system.matrices(t))
     shifted = _shifted(xp.broadcast_to(matrices, (z.shape[1], *matrices.shape[1:])), step, inertia)
@@ -86,12 +89,13 @@ def is_near_root(
     probed: Array,
     wait: bool,
 ) -> Array:
-    """Who of those `asked` has a root close to z, given an update of `size` allowed errors.
+    """Which of the members `asked` have a root close to z, if the update is `size` allowed
+    errors.
 
-    A small update proves nothing if the Jacobian is far too large, as when a contact has opened.
-    So in each row the residual is within `slack`, or else is seen to pass through zero and go on
-    as the Jacobian says. Rounding can leave a large residual, but it cannot hide that trend.
-    Looking for it costs an evaluation, and so is done only for those to be `probed`.
+    A small update proves nothing if the Jacobian is far too large, as when a contact has opened. So
+    in each row the residual must be within `slack`, or else be seen to change sign and go on as the
+    Jacobian predicts. Rounding can leave a large residual, but it cannot hide that trend. The
+    second test costs an evaluation, and so is made only for the members to be `probed`.
     """
     xp, small = namespace(z), namespace(z).abs(residual) <= slack
     settled = xp.all(small, axis=0)
@@ -136,7 +140,7 @@ def rounding(sizes: Array) -> Array:
 
 
 def scales(z: Array, reach: Array) -> Array:
-    """What each unknown is measured against: itself, or the larger ones that it is coupled to."""
+    """The scale of each unknown: its own size, or that of the larger ones that it is coupled to."""
     xp = namespace(z)
     return xp.maximum(xp.abs(z), xp.minimum(reach, largest_entries(z)))
 

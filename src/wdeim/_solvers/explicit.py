@@ -1,4 +1,4 @@
-"""Fixed steps that take f explicitly. Each also reports how f changed between two of its states."""
+"""Fixed explicit and IMEX steps: RK4, Adams–Bashforth 2 and Euler. Each also estimates |hλ|."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.arrays import namespace
 from .._backend.linalg import plus_times, times_each
-from .._backend.types import Array, Scalar
+from .._backend.types import Array, Scalar, present
 from .equation import invert_shifted
 from .system import System, add
 from .tableaux import GAMMA
 
 
 class Response(NamedTuple):
-    """A change of the state, and the change of h·f that it made."""
+    """A change of the state, and the change of h·f that it made. Their ratio estimates |hλ|."""
 
     cause: Array
     effect: Array
@@ -30,7 +30,7 @@ Step = Callable[
 ]
 
 
-# From the system and the step size to the step, and to who has a singular matrix.
+# From the system and the step size to the step, and the mask of members with a singular matrix.
 Prepare: TypeAlias = Callable[[System, Scalar], tuple[Step, Array | None]]
 # From the system, the time, the step size and the state to the memory for the first step.
 FirstMemory: TypeAlias = Callable[[System, Scalar, Scalar, Array], Memory]
@@ -74,13 +74,14 @@ def euler(system: System, h: Scalar) -> tuple[Step, None]:
 
 
 def look_ahead(system: System, t: Scalar, h: Scalar, a: Array) -> tuple[Array, Array]:
-    """A state and its slope, for Euler's first step to compare with."""
+    """A second state and its derivative, from which Euler's first step estimates |hλ|."""
     ahead = a + h * system.rhs(t, a)
     return ahead, system.rhs(t, ahead)
 
 
 def imex(system: System, h: Scalar) -> tuple[Step, Array | None]:
-    """The (2,2,2) scheme of Ascher, Ruuth and Spiteri: A implicit, all the rest explicit."""
+    """The IMEX scheme (2,2,2), with A implicit and the rest explicit. Ascher, Ruuth and Spiteri,
+    "Implicit-explicit Runge–Kutta methods for time-dependent partial differential equations"."""
     lasting, singular = (None, None) if system.varies else invert_shifted(system, 0.0, GAMMA * h)
     delta = 1 - 1 / (2 * GAMMA)
 
@@ -90,7 +91,7 @@ def imex(system: System, h: Scalar) -> tuple[Step, Array | None]:
         inverses, singular = invert_shifted(system, t, GAMMA * h)
         return times_each(namespace(x).where(singular[:, None, None], math.nan, inverses), x)
 
-    def explicit(t: Scalar, a: Array) -> tuple[Array, Array]:
+    def explicit(t: Scalar, a: Array) -> tuple[Array | None, Array]:
         nonlinear = system.nonlinear_part(t, a)
         total = add(nonlinear, system.sources(t))
         return nonlinear, namespace(a).zeros_like(a) if total is None else h * total
@@ -104,6 +105,6 @@ def imex(system: System, h: Scalar) -> tuple[Step, Array | None]:
         after, second = explicit(time(GAMMA), stage)
         implicit = ((1 - GAMMA) / GAMMA) * (stage - known)
         result = solved(time(1.0), a + delta * first + (1 - delta) * second + implicit)
-        return result, lambda: Response(stage - a, h * (after - before)), None
+        return result, lambda: Response(stage - a, h * (present(after) - present(before))), None
 
     return step, singular

@@ -33,8 +33,9 @@ class _Run(NamedTuple):
     reached: Array  # the last time without a failure
 
 
-class _Watch(NamedTuple):
-    """The memory of an explicit method."""
+class _ExplicitMemory(NamedTuple):
+    """What an explicit method carries from step to step: its own memory, and the signs of
+    instability."""
 
     status: Array
     own: Any
@@ -45,7 +46,8 @@ class _Watch(NamedTuple):
 def implicit(
     plan: Plan, method: Implicit, system: System, clock: Clock, a0: Array, smooth: bool
 ) -> Outcome:
-    """With `smooth`, only the values count, and they can be differentiated."""
+    """Integrate with a DIRK method. With `smooth` no failure is detected, but JAX can
+    differentiate."""
     dtype, system, a0 = a0.dtype, real_view(system, a0), as_real(a0)
     kind = ImplicitStepper if system.tall_mass is None else LeastSquaresStepper
 
@@ -74,8 +76,10 @@ def explicit(
     smooth: bool,
     differentiated: bool,
 ) -> Outcome:
-    """Unless `smooth`, the steps are watched for instability. `frozen` is the system as a constant,
-    with Jacobians by differences."""
+    """Integrate with an explicit method. Unless `smooth`, the steps are checked for instability.
+
+    `frozen` is the system as a constant, with Jacobians by finite differences.
+    """
     xp, total = namespace(a0), clock.gaps.shape[0] * plan.substeps
     harmless = method.bound * max(total, FEWEST_STEPS) ** -method.decay
 
@@ -95,7 +99,7 @@ def explicit(
                 )
             if singular is not None:
                 status = flag(status, singular, Status.SINGULAR)
-            return result, _Watch(status, constant(own), suspicion, number + 1)
+            return result, _ExplicitMemory(status, constant(own), suspicion, number + 1)
 
         return step
 
@@ -106,7 +110,7 @@ def explicit(
         own = constant(method.first_memory(system, t, as_step(size, a0), a0))
     if total and not smooth and not (method.is_imex and system.is_linear):
         suspicion = Suspicion.none(*constant((a0, _first_times(clock, a0))))
-    memory = _Watch(filled(a0.shape[1], 0, a0), own, suspicion, 0)
+    memory = _ExplicitMemory(filled(a0.shape[1], 0, a0), own, suspicion, 0)
     run, values = _march(plan, stepper, system, clock, a0, memory, a0.dtype)
     status, time, finite = run.memory.status, run.reached, _is_finite(run.a)
     if (suspicion := run.memory.suspicion) is not None:
@@ -162,7 +166,7 @@ def _march(
 
             def one(i: Count, run: _Run) -> _Run:
                 a, memory = step(window, start + i * size, run.a, run.memory)
-                # NaN reaches all rows in the next product, so one row tells.
+                # A NaN spreads to all rows in the next product, so checking one row is enough.
                 well = (
                     xp.isfinite(a[0, :])
                     if memory is None
@@ -184,7 +188,8 @@ def _march(
 
 
 def _repeat(step: Callable[[Any, _Run], _Run], steps: int, run: _Run) -> _Run:
-    """Take the steps. A gradient stores a state per step or, if they are many, O(√steps)."""
+    """Take the steps. A gradient stores a state per step or, if they are many, O(√steps)
+    checkpoints."""
     one = checkpoint(step, on=run.a)
     if steps <= _STORED_STEPS:
         return for_loop(steps, one, run, on=run.a)

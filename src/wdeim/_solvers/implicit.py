@@ -1,4 +1,8 @@
-"""Implicit steps whose length is given, so that their equations have to be solved."""
+"""Fixed steps of diagonally implicit Runge–Kutta (DIRK) methods.
+
+A step cannot be shortened, so each stage has to be solved: by the chord method from an extrapolated
+predictor, and where that fails, by damped Newton.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,9 @@ from .._backend.autodiff import constant, implicit_root
 from .._backend.control import put
 from .._backend.linalg import largest_entries, times_each
 from .._backend.members import update_where, when_any
-from .._backend.types import Array, Count, MaybeArray, Scalar
+from .._backend.types import Array, Count, Scalar, present
 from . import chord
-from .chord import Kept, Wear
+from .chord import CachedJacobian, Reuse
 from .clock import Window, as_step
 from .equation import Equation, Linearization, invert_shifted, linearize, rounding, scales
 from .newton import Newton
@@ -22,37 +26,39 @@ from .status import Status, flag
 from .system import System, differential
 from .tableaux import Extra, Stage, Tableau, combine, run_stages
 
-# The error that a kept Jacobian may leave, relative to Newton's tolerance for the update.
+# The error that the chord method may leave, relative to Newton's tolerance for the update.
 _ERROR_LEFT = 1e-3
 # In a smooth run it may be this share of a step's change instead, if within the tolerance.
 _SHARE_OF_CHANGE = 3e-8
-# Holding each high mode to its own size would cost an iteration. So small unknowns may have this
-# share of the digits fewer.
+# Solving for each small high mode to its own relative accuracy would cost an iteration. So small
+# unknowns may lose this share of the digits.
 _DIGITS_SPARED = 1 / 6
 # An inverse is kept for steps that differ by up to this share from its own.
 _STEP_MISMATCH = 0.02
-# Once in this many steps, slow inverses are renewed together, and allowed errors are set anew.
+# Every so many steps, all slowly converging inverses are renewed, and the allowed errors updated.
 _STEPS_PER_REVIEW = 8
-# Cubic extrapolation from the last four steps, the oldest first; and its largest useful error.
+# The predictor: weights of cubic extrapolation from the last four steps, the oldest first; and the
+# relative error beyond which it is not used.
 _EXTRAPOLATION, _GOOD_PREDICTION = (-1.0, 4.0, -6.0, 4.0), 0.25
 
 
 class Memory(NamedTuple):
     status: Array
-    kept: Kept | None = None
-    allowed: MaybeArray = None
-    # How each stage differed from the one before it in the last steps, as a ring (4, stages, k, B).
-    history: MaybeArray = None
+    steps: Count = 0
+    # The rest is None for a linear system with one inverse for all steps.
+    cached: CachedJacobian | None = None
+    allowed: Array | None = None
+    # The increments of the stages in the last four steps, as a ring buffer (4, stages, k, B).
+    history: Array | None = None
     # The size of the last change, if the history would have predicted it; else 0. A prediction
     # that is poor could lead to another root.
-    smooth_change: MaybeArray = None
-    steps: Count = 0
+    smooth_change: Array | None = None
     # The largest size of each unknown so far.
-    peak: MaybeArray = None
+    peak: Array | None = None
 
 
-class _Aids(NamedTuple):
-    """What all stages of a step are solved with; see `Memory`."""
+class _StageInputs(NamedTuple):
+    """The predictor and the allowed errors that all stages of a step share; see `Memory`."""
 
     inverse: Array
     allowed: Array
@@ -73,26 +79,28 @@ class ImplicitStepper:
                 system, 0.0, self.step, system.differential_mask
             )
         else:
-            # Row n is for the step that overwrites place n of the ring.
+            # Row n is for the step that overwrites slot n of the ring buffer.
             turns = [np.roll(_EXTRAPOLATION, n) for n in range(len(_EXTRAPOLATION))]
             self._weights = like(np.array(turns), a)
 
     def __call__(self, window: Window, t: Scalar, a: Array, memory: Memory) -> tuple[Array, Memory]:
         xp = namespace(a)
-        status, kept, allowed, history, smooth_change, steps, peak = memory
-        if kept is None:
+        status, steps, cached, *optional = memory
+        if cached is None:
             a = self._stages(self._solve_linear, window, t, a, None, None)[0]
             return a, Memory(flag(status, self.singular, Status.SINGULAR))
+        allowed, history, smooth_change, peak = map(present, optional)
         review, wait = steps % _STEPS_PER_REVIEW == 0, self.newton.waits
-        fresh = (status == 0) & kept.is_stale(self.step, _STEP_MISMATCH, review)
-        kept = kept.renewed(fresh, self._at_start(window, t, a), a, wait=wait)
+        fresh = (status == 0) & cached.is_stale(self.step, _STEP_MISMATCH, review)
+        cached = cached.renewed(fresh, self._at_start(window, t, a), a, wait=wait)
         # In a smooth run the sizes change slowly.
         outdated = review | fresh | (smooth_change == 0)
         allowed = update_where(
             outdated & (status == 0),
             lambda _, given: self._allowed(*given),
             allowed,
-            (kept.at._replace(inverse=None), a, smooth_change),
+            # The inverses are not needed here, and would be costly to gather.
+            (cached.at._replace(inverse=None), a, smooth_change),  # type: ignore[arg-type]
             wait=wait,
         )
         peak = when_any(
@@ -101,38 +109,41 @@ class ImplicitStepper:
         turn = steps % len(_EXTRAPOLATION)
         expected = combine(self._weights[turn, :], history)
         leaps = xp.where(smooth_change > 0, expected, 0.0)
-        aids = _Aids(kept.at.inverse, allowed, peak)
+        inputs = _StageInputs(cached.at.inverse, allowed, peak)
 
         def solve(
-            equation: Equation, stage: Stage, extra: tuple[Array, Wear, Array]
+            equation: Equation, stage: Stage, extra: tuple[Array, Reuse, Array]
         ) -> tuple[Array, Any]:
-            status, wear, history = extra
+            status, reuse, history = extra
             guess = stage.previous + leaps[stage.number, ...]
-            z, status, trouble = self._solve(equation, stage._replace(guess=guess), aids, status)
+            z, status, trouble = self._solve(equation, stage._replace(guess=guess), inputs, status)
             history = put(history, (turn, stage.number, ...), z - stage.previous)
-            return z, (status, wear.after(*trouble), history)
+            return z, (status, reuse.after(*trouble), history)
 
-        extra = status, kept.wear, history
-        a, _, (status, wear, history) = self._stages(solve, window, t, a, None, extra)
+        extra = status, cached.reuse, history
+        a, _, (status, reuse, history) = self._stages(solve, window, t, a, None, extra)
         found = history[turn, -1, ...]
         change, miss = largest_entries(found), largest_entries(found - expected[-1, ...])
         change = xp.where(miss <= _GOOD_PREDICTION * change, change, 0.0)
-        return a, Memory(status, Kept(kept.at, wear), allowed, history, change, steps + 1, peak)
+        return a, Memory(
+            status, steps + 1, CachedJacobian(cached.at, reuse), allowed, history, change, peak
+        )
 
     def smoothly(
         self, window: Window, t: Scalar, a: Array, earlier: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
-        """The state and slopes of a step that keeps nothing and is differentiated implicitly."""
+        """The state and stage derivatives of a step for JAX to differentiate, by the implicit
+        function theorem. It caches no Jacobian."""
         if has_one_inverse(self.system):
             return self._stages(self._solve_linear, window, t, a, carried, None)[:2]
         xp, healthy = namespace(a), filled(a.shape[1], 0, a)
         at = constant(linearize(self._at_start(window, t, a), a))
         allowed = self._allowed(at, constant(a), filled(a.shape[1], 0.0, a))
-        aids = _Aids(at.inverse, allowed, xp.abs(constant(a)) + earlier)
+        inputs = _StageInputs(at.inverse, allowed, xp.abs(constant(a)) + earlier)
 
         def solve(equation: Equation, stage: Stage, extra: None) -> tuple[Array, None]:
             def root(guess: Array) -> Array:
-                z, status, _ = self._solve(equation, stage._replace(guess=guess), aids, healthy)
+                z, status, _ = self._solve(equation, stage._replace(guess=guess), inputs, healthy)
                 return xp.where(status == 0, z, xp.nan)
 
             return implicit_root(equation.residual, stage.guess, root), None
@@ -167,7 +178,7 @@ class ImplicitStepper:
 
     def _allowed(self, at: Linearization, a: Array, smooth_change: Array) -> Array:
         xp, size = namespace(a), largest_entries(a)
-        # The reach of an unknown shrinks with the state.
+        # The componentwise condition number, `reach`, shrinks with the state.
         shrunk = xp.where(size < at.size, size / at.size, 1.0)
         scale = xp.minimum(eps(a) ** -_DIGITS_SPARED * scales(a, shrunk * at.reach), size)
         tolerance, share = self.newton.relative(a), _SHARE_OF_CHANGE * smooth_change / size
@@ -176,16 +187,16 @@ class ImplicitStepper:
         return xp.where(share < tolerance, share, tolerance) * scale + noise
 
     def _solve(
-        self, equation: Equation, stage: Stage, aids: _Aids, status: Array
+        self, equation: Equation, stage: Stage, inputs: _StageInputs, status: Array
     ) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The stage, the status, and the arguments of `Wear.after`."""
+        """The stage, the status, and the arguments of `Reuse.after`."""
         newton, healthy = self.newton, status == 0
         limit = min(chord.MAX_ITERATIONS, newton.iterations or chord.MAX_ITERATIONS)
         z, converged, wasted = chord.iterate(
             equation,
             stage.guess,
-            aids.inverse,
-            lambda _: aids.allowed,
+            inputs.inverse,
+            lambda _: inputs.allowed,
             _ERROR_LEFT,
             healthy,
             limit=limit,
@@ -196,7 +207,7 @@ class ImplicitStepper:
             healthy & ~converged,
             lambda _, given: newton.solve(*given[:2], earlier=given[2]),
             (z, status),
-            (equation, stage.previous, aids.peak),
+            (equation, stage.previous, inputs.peak),
             wait=newton.waits,
         )
         return z, status, (healthy & ~converged, wasted)
@@ -207,7 +218,7 @@ def first_memory(tableau: Tableau, system: System, a: Array) -> Memory:
     if has_one_inverse(system) or system.tall_mass is not None:
         return Memory(status)
     history = filled((len(_EXTRAPOLATION), len(tableau.rows), *a.shape), 0.0, a)
-    return Memory(status, Kept.nothing(a), zeros, history, zeros[0, :], 0, zeros)
+    return Memory(status, 0, CachedJacobian.nothing(a), zeros, history, zeros[0, :], zeros)
 
 
 def has_one_inverse(system: System) -> bool:

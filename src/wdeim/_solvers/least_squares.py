@@ -1,4 +1,8 @@
-"""Systems with more equations than unknowns: Gauss–Newton, and the implicit steps made of it."""
+"""Least-squares Petrov–Galerkin (LSPG): implicit stages and steady states by Gauss–Newton.
+
+Carlberg, Bou-Mosleh and Farhat, "Efficient non-linear model reduction via a least-squares
+Petrov–Galerkin projection and compressive tensor approximations".
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from .._backend.arrays import eps, filled, like, namespace
 from .._backend.autodiff import implicit_root
 from .._backend.linalg import largest_entries, solve_each, squared_lengths, times_each
 from .._backend.members import choose, repeat_while, update_where, when_any
-from .._backend.types import Array, Count, MaybeArray, Scalar
+from .._backend.types import Array, Count, Scalar, present
 from .clock import Window, as_step
 from .equation import Equation, rounding
 from .implicit import Memory
@@ -21,7 +25,7 @@ from .system import System, add
 from .tableaux import Extra, Stage, Tableau, run_stages
 
 _MAX_ITERATIONS = 100
-# A step has to gain this share of what its linearization promises.
+# Armijo's condition: a step has to gain this share of what its linearization predicts.
 _LEAST_GAIN = 0.1
 # At a kink the iteration stalls. That is a minimum if no more than this share of the residual's
 # norm lies in the range of the Jacobian.
@@ -34,7 +38,7 @@ class Residual(NamedTuple):
     """inertia·(M(z − known) + load) − step·rhs(t, z), with the `tall_mass` M of the system."""
 
     equation: Equation
-    load: MaybeArray = None
+    load: Array | None = None
 
     def __call__(self, z: Array) -> Array:
         system, t, known, step, _ = self.equation
@@ -61,13 +65,13 @@ class Residual(NamedTuple):
 
     @property
     def _mass(self) -> Array:
-        return self.equation.system.tall_mass
+        return present(self.equation.system.tall_mass)
 
     def _inert(self, x: Array) -> Array:
         return x if self.equation.inertia is None else self.equation.inertia * x
 
 
-class _State(NamedTuple):
+class _GaussNewtonState(NamedTuple):
     z: Array
     residual: Array
     damping: Array
@@ -81,14 +85,14 @@ def minimize(
     """A local minimum of the residual's norm for each `wanted` member, and the status."""
     xp, batch, first = namespace(guess), guess.shape[1], residual(guess)
     finite, limit = xp.isfinite(largest_entries(first)), newton.iterations or _MAX_ITERATIONS
-    # Near a minimum at zero, only the start tells what is negligible.
+    # If the minimum is at zero, only the size of the start can tell which updates are negligible.
     size = residual.equation.system.typical_size + largest_entries(guess)
     given = residual, eps(guess) ** 0.75 * size, residual.size_of_terms(guess)
     status = flag(filled(batch, 0, guess), ~finite, Status.NOT_FINITE)
     active = finite if wanted is None else finite & wanted
-    state = _State(guess, first, filled(batch, 1.0, guess), active, status)
+    state = _GaussNewtonState(guess, first, filled(batch, 1.0, guess), active, status)
 
-    def iterate(_: Count, state: _State) -> _State:
+    def iterate(_: Count, state: _GaussNewtonState) -> _GaussNewtonState:
         return update_where(
             state.active,
             lambda state, given: _iterate(newton, state, *given),
@@ -102,8 +106,12 @@ def minimize(
 
 
 def _iterate(
-    newton: Newton, state: _State, residual: Residual, negligible: Array, first_terms: Array
-) -> _State:
+    newton: Newton,
+    state: _GaussNewtonState,
+    residual: Residual,
+    negligible: Array,
+    first_terms: Array,
+) -> _GaussNewtonState:
     z, old, damping, _, status = state
     xp, jacobian = namespace(z), residual.jacobian(z)
     update, singular = _least_squares(jacobian, old)
@@ -134,11 +142,12 @@ def _iterate(
     z, old = choose((length > 0) & (better | (converged & harmless)), (moved, new), (z, old))
     damping = xp.where(better, xp.where(damping < 0.5, 2 * damping, 1.0), damping / 4)
     status = flag(flag(status, failed & singular, Status.SINGULAR), failed, Status.NEWTON_FAILED)
-    return _State(z, old, damping, ~(converged | failed), status)
+    return _GaussNewtonState(z, old, damping, ~(converged | failed), status)
 
 
 def _least_squares(matrices: Array, right_sides: Array) -> tuple[Array, Array]:
-    """The solutions (k, B), and who is singular. The iteration refines what squaring loses."""
+    """The solutions (k, B) by the normal equations, and the mask of singular members. Later
+    iterations recover the digits that this loses."""
     xp = namespace(matrices)
     normal = matrices.mT @ matrices
     scales = xp.sqrt(xp.linalg.diagonal(normal))[:, :, None]
@@ -189,7 +198,8 @@ class LeastSquaresStepper:
     ) -> tuple[Array, Extra]:
         xp, rank, step = namespace(a), a.shape[0], self.tableau.diagonal * self.h
 
-        # The given momentum rides below the state, so that the method differences it alike.
+        # The momentum g(t) of the boundary values is appended to the state, so that the method
+        # takes its derivative by the same formula.
         def given(t: Scalar) -> list[Array]:
             part = self.system.given_momentum(window.at(t))
             return [] if part is None else [xp.broadcast_to(part, (part.shape[0], a.shape[1]))]

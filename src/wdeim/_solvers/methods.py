@@ -70,7 +70,7 @@ class Embedded(Method):
 
     pairs: tuple[Tableau, ...]
     is_controlled = True
-    kernel_files = "chord stops adaptive"
+    kernel_files = "chord breakpoints adaptive"
 
     @property
     def forms_jacobians(self) -> bool:

@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     # Whether the sources depend on time, and whether A or f do.
     driven: bool
     modulated: bool
-    # Whether the results have to go through `Problem.leave`.
+    # Whether the unknowns differ from the states, so that results go through `Problem.leave`.
     translated: bool
     evenly_spaced: bool
     # The relative rounding error of the times.

@@ -1,8 +1,9 @@
-"""The directions along which tangents probe a derivative, for the choice of steps.
+"""The directions of the tangents that error control carries under differentiation.
 
-A tangent hides a part that is far smaller than the rest, and the effect of a unit change is not
-known beforehand. So the start, the parameters and the shared arrays are probed apart, and the last
-two in three scales: each entry by a share of itself, all by 1, and only those that are zero by 1.
+In one tangent a small sensitivity is hidden by a large one, and their sizes are not known
+beforehand. So the start, the parameters and the shared arrays get separate directions. The last two
+get them in three scalings: each entry relative to itself, all entries by 1, and only the entries
+that are zero by 1.
 """
 
 from __future__ import annotations
@@ -16,17 +17,17 @@ from .._backend.autodiff import pulled_back, split_arrays
 from .._backend.callbacks import Caller
 from .._backend.linalg import identity, largest_entries, real
 from .._backend.tracing import with_forward_derivatives
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array, present
 from .adaptive import rates_near
+from .breakpoints import Grid
 from .clock import Clock
 from .plan import Plan
-from .stops import Grid
 from .system import Problem, System, as_real, real_view
 from .translation import entered
 
 _SCALES = 3
 _GOLDEN = (5**0.5 - 1) / 2
-# The effects of the parameters are the largest in this many random projections.
+# The effect of a parameter on the right-hand side is the largest of this many random projections.
 _PROJECTIONS = 4
 
 
@@ -40,7 +41,7 @@ class Moving(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """The arrays that move, and n directions in their space."""
+    """The arrays that are differentiated, and n directions in their space."""
 
     point: list[Array]
     directions: list[Array]  # each with a first axis of length n
@@ -60,9 +61,9 @@ def probes_for(
     a0: Array,
     mu: Array | None,
 ) -> Probes:
-    """What does not move is left out, for its slope need not be finite."""
+    """Arrays that are not differentiated are left out, for their derivative need not be finite."""
     shared, rebuild = split_arrays((call, system))
-    arrays: list[MaybeArray] = [*shared, mu, a0]
+    arrays: list[Array | None] = [*shared, mu, a0]
     chosen = [i for i, moves in enumerate(moving.shared) if moves]
     groups = [_along_shared([shared[i] for i in chosen])] if chosen else []
     if moving.parameters and mu is not None:
@@ -75,8 +76,8 @@ def probes_for(
     def bound(point: list[Array]) -> tuple[Problem, Array]:
         changed = dict(zip(chosen, point, strict=True))
         *own, mu, a0 = (changed.get(*x) for x in enumerate(arrays))
-        call, system = rebuild(own)
-        return plan.bind(system, mu, with_forward_derivatives(call), True), a0
+        call, system = rebuild(list(map(present, own)))
+        return plan.bind(system, mu, with_forward_derivatives(call), True), present(a0)
 
     def start(point: list[Array]) -> Array:
         problem, a0 = bound(point)
@@ -85,7 +86,7 @@ def probes_for(
     directions = _apart(groups)
     count = directions[0].shape[0]
     return Probes(
-        [arrays[i] for i in chosen],
+        [present(arrays[i]) for i in chosen],
         directions,
         lambda point: real_view(bound(point)[0], a0),
         start,
@@ -126,7 +127,8 @@ def _along_parameters(
 
 
 def _along_shared(arrays: list[Array]) -> list[Array]:
-    """In the scale of 1, the arrays take turns among a few directions, for their units differ."""
+    """Directions for the shared arrays. Those of unit size go to few arrays each, for units
+    differ."""
     turns, directions = min(len(arrays), _SCALES), []
     for i, x in enumerate(arrays):
         xp = namespace(x)
@@ -146,7 +148,7 @@ def _in_scales(mu: Array, units: Array | float) -> Array:
 
 
 def _apart(groups: Sequence[Sequence[Array]]) -> list[Array]:
-    """The directions of all groups in one list, in which each moves one group only."""
+    """The directions of all groups in one list. Each is zero outside its own group."""
     counts, joined = [group[0].shape[0] for group in groups], []
     for i, group in enumerate(groups):
         for x in group:

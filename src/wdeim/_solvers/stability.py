@@ -1,9 +1,10 @@
-"""Telling a step that is unstable from a solution that really grows.
+"""Detecting unstable fixed steps, and telling them from a solution that really grows.
 
-A step gives a cheap estimate of |hλ| for the modes that are active, which depends on units and
-so is only a suspicion. For members that finish under suspicion, the method's amplification matrix
-is then compared with the true flow: at the state where the suspicion was strongest, and at one on
-the way there, for an instability can grow until the nonlinear terms stop it.
+Each step gives a cheap estimate of |hλ| for the excited modes. That depends on units, and so only
+raises a suspicion. For members that finish under suspicion, the spectral radius of the method's
+amplification matrix is compared with that of the exact flow. This is done at the state where the
+estimate was largest, and at one on the way there, for an instability can grow until the nonlinear
+terms stop it.
 """
 
 from __future__ import annotations
@@ -15,32 +16,32 @@ from .._backend.arrays import eps, filled, like, namespace
 from .._backend.control import for_loop
 from .._backend.linalg import conj, identity, real, solve_each, squared_lengths
 from .._backend.members import choose, update_where, when_any
-from .._backend.types import Array, Condition, Count, MaybeArray, Scalar
+from .._backend.types import Array, Condition, Count, Scalar
 from .explicit import Response
 from .methods import Explicit
 from .system import System, add, as_real, real_view
 
-# Beyond this |hλ|, each of the methods is unstable for nearly all decaying modes.
+# Beyond this |hλ| a step is called violent: each method is unstable for nearly all decaying modes.
 _VIOLENT = 2.6
-# A disturbance has passed once its response has fallen to this share.
+# A disturbance has died out once the change of h·f has fallen to this share of its peak.
 _PASSED = 0.01
-# An instability that shows in an output may amplify by 2, and is judged as if it had lasted this
-# many steps at least. One that passes between two outputs may amplify by the second factor.
+# The amplification that is tolerated. If an output falls within the disturbance, it is the first
+# factor, taken over at least the given number of steps. If none does, it is the second factor.
 FEWEST_STEPS, _PASSING_GROWTH = 16, 100
-# A disturbance is noted each time that it has grown by this factor.
+# The state is recorded each time that a disturbance has grown by this factor.
 _MILESTONE = 8
-# Watching every step would slow RK4 by a fifth. After the first ones, one in this many is watched.
+# Checking every step would slow RK4 by a fifth. After the first ones, one in this many is checked.
 _STRIDE = 7
-# True growth by e⁴ in one step is missed by every method, by a factor of 1.5 or more.
+# No method resolves true growth by e⁴ in one step: each is off by a factor of 1.5 or more.
 _UNRESOLVED_GROWTH = 4.0
-# The spectral radius is taken from this power of 2 of a matrix.
+# The spectral radius is estimated from the norm of a matrix that is squared this many times.
 _SQUARINGS = 18
-# The true flow is taken as this many steps of the trapezoidal rule, which is stable where it is.
+# The exact flow is approximated by this many steps of the trapezoidal rule, which is A-stable.
 _FLOW_STEPS = 8
 
 
-class _Sighting(NamedTuple):
-    """A suspicious step."""
+class _SuspectStep(NamedTuple):
+    """A step whose estimate of |hλ| was large, and the state at which it was taken."""
 
     effect: Array  # squared
     estimate: Array  # of |hλ|, squared; all violent steps count alike
@@ -54,11 +55,11 @@ class Suspicion(NamedTuple):
     # The sum of the squared estimates of |hλ| over the suspicious steps, and the first one's time.
     exposure: Array
     since: Array
-    strongest: _Sighting
+    strongest: _SuspectStep
     shows: Array  # whether an output has come before its disturbance had passed
     # The last two steps at which the disturbance had grown by `_MILESTONE`.
-    latest: _Sighting
-    earlier: _Sighting
+    latest: _SuspectStep
+    earlier: _SuspectStep
     # Since when the steps have been violent without a break, or Inf; and whether that began
     # along a mode that does not grow.
     violent_since: Array
@@ -68,15 +69,15 @@ class Suspicion(NamedTuple):
     def none(cls, a: Array, t: Array) -> Suspicion:
         zero, never = filled(a.shape[1], 0.0, as_real(a)), namespace(t).full_like(t, math.inf)
         no = filled(a.shape[1], False, a)
-        unseen = _Sighting(zero, zero, a, t, zero, zero)
+        unseen = _SuspectStep(zero, zero, a, t, zero, zero)
         return cls(zero, t, unseen, no, unseen, unseen, never, no)
 
     def with_rest(self, start: Array, end: Array, h: Scalar, steps: int) -> Suspicion:
-        """A state that has not moved shows no mode, but its derivatives feel them all. So all the
-        steps, of which `h` is the longest, are taken to be suspicious."""
+        """Suspect all steps of a member whose state has not moved; `h` is the longest of them.
+        No mode is excited in such a state, but all can be in its derivatives."""
         xp, zero = namespace(end), namespace(end).zeros_like(self.exposure)
         rests = squared_lengths(end - start) <= eps(end) ** 1.5 * squared_lengths(start)
-        here = _Sighting(zero, zero + 1, end, self.since, zero + h, zero)
+        here = _SuspectStep(zero, zero + 1, end, self.since, zero + h, zero)
         doubt = self._replace(exposure=zero + steps, strongest=here, shows=xp.ones_like(rests))
         return choose(rests & (self.exposure == 0), doubt, self)
 
@@ -90,7 +91,7 @@ class Suspicion(NamedTuple):
         steps: Count,
         shows: Condition,
     ) -> Suspicion:
-        """With the response of one more step, which stands for a number of `steps`."""
+        """Updated with one more checked step, which stands for a number of `steps`."""
         xp, (cause, effect) = namespace(a), map(squared_lengths, response)
         # At rest the response is a rounding error, and its ratio means nothing.
         suspicious = (effect > harmless**2 * cause) & (effect > eps(a) ** 1.5 * squared_lengths(a))
@@ -104,7 +105,7 @@ class Suspicion(NamedTuple):
             along = xp.sum(real(conj(response.cause) * response.effect), axis=0)
             estimate = xp.where(violent, _VIOLENT**2, effect / cause)
             time, step = xp.zeros_like(self.since) + t, xp.zeros_like(effect) + h
-            here = _Sighting(effect, estimate, a, time, step, self.exposure)
+            here = _SuspectStep(effect, estimate, a, time, step, self.exposure)
             stronger = suspicious & (effect > self.strongest.effect)
             grown = suspicious & (effect > _MILESTONE**2 * self.latest.effect)
             return Suspicion(
@@ -122,7 +123,8 @@ class Suspicion(NamedTuple):
         )
 
     def verdict(self, method: Explicit, system: System, finite: Array) -> tuple[Array, Array]:
-        """Whose steps were unstable, and since when. `finite` tells who reached the end."""
+        """The mask of members whose steps were unstable, and since when. `finite` marks those
+        that reached the end."""
         xp = namespace(finite)
         overflowed = ~finite & xp.isfinite(self.violent_since) & self.unfounded
         unstable = update_where(
@@ -136,18 +138,20 @@ class Suspicion(NamedTuple):
 
 
 def watched_steps(number: Count, total: int, substeps: int) -> tuple[Any, Any]:
-    """How many steps this one stands for, or 0 if it is not watched; and if an output is near."""
+    """How many steps this one stands for, or 0 if it is not checked; and whether an output is
+    near."""
     early, to_go = number < FEWEST_STEPS, substeps - 1 - number % substeps
     due = early | (number == total - 1) | (number % _STRIDE == 0)
     return due * (_STRIDE - early * (_STRIDE - 1)), to_go <= (_STRIDE - 1) * (1 - early)
 
 
-class _Frozen:
-    """The linear system that a step sees, with time in units of the step. States are matrices."""
+class _Linearized:
+    """The linearized system, with time in units of the step. A step of the identity matrix gives
+    the method's amplification matrix."""
 
     varies = False
 
-    def __init__(self, linear: Array, jacobian: MaybeArray) -> None:
+    def __init__(self, linear: Array, jacobian: Array | None) -> None:
         self._linear, self._jacobian = linear, jacobian
         self.total = add(linear, jacobian)
 
@@ -191,13 +195,13 @@ def _is_unstable(method: Explicit, system: System, seen: Suspicion) -> Array:
     return for_loop(2, judge, xp.zeros_like(seen.shows), on=seen.exposure)
 
 
-def _excess_growth(method: Explicit, system: System, at: _Sighting) -> tuple[Array, Array]:
-    """By how much a step amplifies more than the true flow does, and that growth; as logarithms."""
+def _excess_growth(method: Explicit, system: System, at: _SuspectStep) -> tuple[Array, Array]:
+    """The logarithms of the method's amplification over the exact one, and of the exact one."""
     xp, h = namespace(at.state), at.step[:, None, None]
     system, a = real_view(system, at.state), as_real(at.state)
     t = at.time + like(at.step, at.time) / 2
     jacobian = system.nonlinear_jacobian(t, a)
-    frozen: Any = _Frozen(h * system.matrices(t), None if jacobian is None else h * jacobian)
+    frozen: Any = _Linearized(h * system.matrices(t), None if jacobian is None else h * jacobian)
     unit = xp.broadcast_to(identity(a.shape[0], a), frozen.total.shape)
     memory = method.first_memory(frozen, 0.0, 1.0, unit)
     amplification = method.prepare(frozen, 1.0)[0](lambda c: c, unit, memory)[0]

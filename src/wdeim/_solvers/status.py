@@ -55,10 +55,10 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of_values(cls, states: Array | None, outputs: Array | None, a: Array) -> Outcome:
-        """For a pass that knows that its members (k, B) do not fail."""
+        """An outcome without failures, for states (k, B) whose status is found by another pass."""
         return cls(states, outputs, filled(a.shape[1], 0, a), None)
 
 
 def flag(status: Array, condition: Array, cause: Status) -> Array:
-    """Give the cause to those who meet the condition, and have not failed before."""
+    """Set the status of the members that meet the condition, unless they have failed before."""
     return namespace(status).where(condition & (status == 0), int(cause), status)

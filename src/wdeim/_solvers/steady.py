@@ -1,4 +1,4 @@
-"""Steady states: Newton, and where that fails, a walk in pseudo-time towards a better guess."""
+"""Steady states: Newton, and where that fails, pseudo-transient continuation to a better guess."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ from .status import Outcome, Status, flag
 from .system import System, as_real, observed, real_view
 
 _ATTEMPTS = 48
-# Of this many attempts, the first is Newton on the steady equation, and the others are steps.
+# The limit of attempts. The first is Newton on the steady equation; the others are pseudo-time
+# steps.
 _ATTEMPTS_PER_NEWTON = 6
 _STEP_FACTOR = 4.0
 
 
-class _Walk(NamedTuple):
+class _Continuation(NamedTuple):
     z: Array
     inertia: Array  # one over the step in pseudo-time
     status: Array
@@ -71,32 +72,43 @@ def _solved(newton: Newton, equation: Equation, hurried: Condition) -> tuple[Arr
 
 
 def _search(system: System, t: Scalar, guess: Array, newton: Newton) -> tuple[Array, Array]:
-    """Implicit Euler steps that grow as long as they succeed follow the model to its rest."""
+    """Implicit Euler steps, which grow as long as they succeed, follow the model to its steady
+    state."""
     xp, batch = namespace(guess), guess.shape[1]
     if newton.iterations is not None:
         return _solved(newton, _at_rest(system, t, guess), False)
 
-    def attempt(count: Count, walk: _Walk, system: System) -> _Walk:
-        steady = walk.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
-        equation = Equation(system, t, walk.z, 1.0, xp.where(steady, 0.0, walk.inertia))
+    def attempt(count: Count, continuation: _Continuation, system: System) -> _Continuation:
+        steady = continuation.searching & (count % _ATTEMPTS_PER_NEWTON == 0)
+        equation = Equation(
+            system, t, continuation.z, 1.0, xp.where(steady, 0.0, continuation.inertia)
+        )
         z, status = _solved(newton, equation, count > 0)
         solved = status == 0
-        factor = xp.where(solved, 1 / _STEP_FACTOR, xp.full_like(walk.inertia, _STEP_FACTOR))
+        factor = xp.where(
+            solved, 1 / _STEP_FACTOR, xp.full_like(continuation.inertia, _STEP_FACTOR)
+        )
         # If all fails, the cause is that of the first attempt.
-        status = xp.where((steady & solved) | (count == 0), status, walk.status)
-        return _Walk(
-            xp.where(solved, z, walk.z),
-            xp.where(steady, walk.inertia, factor * walk.inertia),
+        status = xp.where((steady & solved) | (count == 0), status, continuation.status)
+        return _Continuation(
+            xp.where(solved, z, continuation.z),
+            xp.where(steady, continuation.inertia, factor * continuation.inertia),
             status,
             (status != 0) & (status != int(Status.NOT_FINITE)),
         )
 
-    def for_the_searching(count: Count, walk: _Walk) -> _Walk:
-        return update_where(walk.searching, lambda *x: attempt(count, *x), walk, system)
+    def for_the_searching(count: Count, continuation: _Continuation) -> _Continuation:
+        return update_where(
+            continuation.searching, lambda *x: attempt(count, *x), continuation, system
+        )
 
     # The first step would change the state by its own size, at the present speed.
     size = largest_entries(guess) + system.typical_size
     inertia = largest_entries(system.rhs(t, guess)) / xp.where(size > 0, size, 1.0)
-    walk = _Walk(guess, inertia, filled(batch, 0, guess), filled(batch, True, guess))
-    walk = repeat_while(lambda walk: walk.searching, for_the_searching, walk, _ATTEMPTS + 1)
-    return walk.z, walk.status
+    continuation = _Continuation(
+        guess, inertia, filled(batch, 0, guess), filled(batch, True, guess)
+    )
+    continuation = repeat_while(
+        lambda continuation: continuation.searching, for_the_searching, continuation, _ATTEMPTS + 1
+    )
+    return continuation.z, continuation.status

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Protocol, Self
+from typing import Protocol, Self, overload
 
 from .._backend.arrays import is_complex, namespace
-from .._backend.types import Array, DType, MaybeArray, Scalar
+from .._backend.types import Array, DType, Scalar, present
 
 
 class System(Protocol):
@@ -23,11 +23,11 @@ class System(Protocol):
         """Whether A depends on time."""
 
     @property
-    def differential_mask(self) -> MaybeArray:
+    def differential_mask(self) -> Array | None:
         """The diagonal of D, (k, 1), which is 0 for an algebraic unknown; None if all are 1."""
 
     @property
-    def tall_mass(self) -> MaybeArray:
+    def tall_mass(self) -> Array | None:
         """Usually None. Else it is M (B, n, k) in M a′ + g(t)′ = A a + f + b, which has n rows
         and is solved by least squares."""
 
@@ -40,14 +40,14 @@ class System(Protocol):
     def rhs(self, t: Scalar, a: Array) -> Array:
         """The right side, as a new array of the type of a."""
 
-    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_part(self, t: Scalar, a: Array) -> Array | None:
         """f, or None."""
 
-    def sources(self, t: Scalar) -> MaybeArray:
+    def sources(self, t: Scalar) -> Array | None:
         """b, or None."""
 
-    def given_momentum(self, t: Scalar) -> MaybeArray:
-        """g, or None."""
+    def given_momentum(self, t: Scalar) -> Array | None:
+        """g, the momentum of the Dirichlet values, or None."""
 
     def matrices(self, t: Scalar) -> Array:
         """A, (B, k, k)."""
@@ -56,26 +56,26 @@ class System(Protocol):
         """The sum of the magnitudes of the terms of A, on which its rounding error depends."""
 
     def term_sizes(self, t: Scalar, a: Array) -> Array:
-        """Likewise for f + b."""
+        """The sum of the magnitudes of the terms of f + b."""
 
-    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> Array | None:
         """The derivative of `as_real(f)` with respect to `as_real(a)`, or None."""
 
-    def outputs(self, a: Array) -> MaybeArray:
-        """What is observed of the states, or None."""
+    def outputs(self, a: Array) -> Array | None:
+        """The outputs of the states, or None."""
 
 
 class Problem(System, Protocol):
-    """A system, and how it relates to the states that are given and returned."""
+    """A system, with the maps between its unknowns and the states that users give and get."""
 
     @property
-    def singular_mass(self) -> MaybeArray:
-        """Who has a singular mass, (B or 1,); None if that cannot happen."""
+    def singular_mass(self) -> Array | None:
+        """The mask (B or 1,) of members with a singular mass; None if that cannot happen."""
 
     def enter(self, a: Array) -> Array:
         """The unknowns for a given state."""
 
-    def leave(self, t: Scalar, a: Array) -> tuple[Array, MaybeArray]:
+    def leave(self, t: Scalar, a: Array) -> tuple[Array, Array | None]:
         """The states and outputs to return. Unless `Plan.translated`, these are a and `outputs`."""
 
 
@@ -94,15 +94,15 @@ class _RealView:
         return _RealView(self._system.select(members), self._dtype)
 
     def rhs(self, t: Scalar, a: Array) -> Array:
-        return self._real(self._system.rhs(t, from_real(a, self._dtype)))
+        return present(self._real(self._system.rhs(t, from_real(a, self._dtype))))
 
-    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_part(self, t: Scalar, a: Array) -> Array | None:
         return self._real(self._system.nonlinear_part(t, from_real(a, self._dtype)))
 
-    def sources(self, t: Scalar) -> MaybeArray:
+    def sources(self, t: Scalar) -> Array | None:
         return self._real(self._system.sources(t))
 
-    def given_momentum(self, t: Scalar) -> MaybeArray:
+    def given_momentum(self, t: Scalar) -> Array | None:
         return self._real(self._system.given_momentum(t))
 
     def matrices(self, t: Scalar) -> Array:
@@ -115,13 +115,13 @@ class _RealView:
     def term_sizes(self, t: Scalar, a: Array) -> Array:
         return namespace(a).tile(self._system.term_sizes(t, from_real(a, self._dtype)), (2, 1))
 
-    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> Array | None:
         return self._system.nonlinear_jacobian(t, from_real(a, self._dtype))
 
-    def outputs(self, a: Array) -> MaybeArray:
+    def outputs(self, a: Array) -> Array | None:
         return self._system.outputs(from_real(a, self._dtype))
 
-    def _real(self, x: Array | None) -> MaybeArray:
+    def _real(self, x: Array | None) -> Array | None:
         return None if x is None else as_real(namespace(x).astype(x, self._dtype))
 
 
@@ -152,7 +152,13 @@ def real_matrices(matrices: Array, dtype: DType) -> Array:
     return xp.concat([xp.concat([re, -im], axis=-1), xp.concat([im, re], axis=-1)], axis=-2)
 
 
-def add(first: Array | None, second: Array | None) -> MaybeArray:
+@overload
+def add(first: Array, second: Array | None) -> Array: ...
+@overload
+def add(first: Array | None, second: Array) -> Array: ...
+@overload
+def add(first: Array | None, second: Array | None) -> Array | None: ...
+def add(first: Array | None, second: Array | None) -> Array | None:
     """A sum in which None is zero."""
     return second if first is None else first if second is None else first + second
 
@@ -164,6 +170,6 @@ def differential(system: System, x: Array) -> Array:
 
 def observed(
     system: System, a: Array, keep_states: bool, dtype: DType
-) -> tuple[MaybeArray, MaybeArray]:
+) -> tuple[Array | None, Array | None]:
     """The states and outputs that a solve returns; either may be None."""
     return from_real(a, dtype) if keep_states else None, system.outputs(a)

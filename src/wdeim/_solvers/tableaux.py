@@ -13,7 +13,7 @@ from .._backend.arrays import filled, like, namespace
 from .._backend.control import for_loop, put
 from .._backend.libraries import library_of
 from .._backend.linalg import plus_times
-from .._backend.types import Array, Count, HostArray, MaybeArray, Scalar
+from .._backend.types import Array, Count, HostArray, Scalar, present
 
 Extra = TypeVar("Extra")
 
@@ -31,7 +31,8 @@ class Tableau(NamedTuple):
     # The weights of the embedded method, and the power of h in its local error.
     embedded: tuple[float, ...] = ()
     error_order: int = 0
-    # Weights of the term θ²(1 − θ)² that raises the order of Hermite's interpolant.
+    # Dense output: the weights of the term θ²(1 − θ)² that raises the order of Hermite's
+    # interpolant.
     dense: tuple[float, ...] = ()
     # Whether the stage lies in the middle of the step, whose end is then extrapolated from it.
     extrapolates: bool = False
@@ -131,7 +132,7 @@ ESDIRK5 = Tableau(
         1914490192573 / 13754262428401,
     ),
     error_order=5,
-    # The least weights that meet the conditions of order 4 and add no error to stiff modes.
+    # The dense-output weights of least norm that have order 4 and add no error to stiff modes.
     dense=(
         -1.908867492927818,
         0.8723065938975653,
@@ -160,7 +161,7 @@ def run_stages(
     start: tuple[Any, Any],
     a: Array,
     h: Scalar,
-    carried: MaybeArray,
+    carried: Array | None,
     extra: Extra,
 ) -> tuple[Array, Array, Extra]:
     """The last stage, all slopes (s, k, B), and the `extra` that `solve` hands on.
@@ -173,7 +174,7 @@ def run_stages(
     nodes: Any = [float(c) for c in tableau.nodes[tableau.carried :]]
     nodes = like(np.array(nodes), start[0]) if staged else nodes
     slopes = filled((len(tableau.nodes), *a.shape), 0.0, a)
-    slopes = put(slopes, (0, ...), carried) if tableau.carried else slopes
+    slopes = put(slopes, (0, ...), present(carried)) if tableau.carried else slopes
 
     def stage(i: Count, state: tuple[Array, Array, Extra]) -> tuple[Array, Array, Extra]:
         z, slopes, extra = state

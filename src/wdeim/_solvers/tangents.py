@@ -22,12 +22,13 @@ from .._backend.members import put_along, repeat_while
 from .._backend.types import Array, Count
 from . import adaptive
 from .adaptive import AT_REST, expected_size, rates_near, sources_of
+from .breakpoints import Grid
 from .clock import Clock
 from .control import (
     DECAY_FOLLOWED,
-    Course,
+    IntegratorState,
     LocalError,
-    Members,
+    StepSettings,
     at_start,
     error_estimate,
     judge,
@@ -40,40 +41,39 @@ from .dense import Span
 from .methods import Embedded
 from .plan import PerMember, Plan, Shared, Tolerances
 from .probes import Moving, Probes, probes_for
-from .replay import Itinerary, Position, first_slope, take_step
+from .replay import Position, StepSequence, first_slope, take_step
 from .status import Outcome, Status, flag
-from .stops import Grid
 from .switching import Stiffness, integrate
 from .system import System, differential, real_view
 from .tableaux import Tableau
 from .translation import with_first_failures
 
-# The state is moved by this many roundings, to see how much of a tangent's forcing is noise.
+# The state is perturbed by this many rounding errors, to measure the noise in a tangent's forcing.
 _ROUNDINGS = 16
 # An unknown's tangent may have this share of the largest one's error, unless atol asks for less.
 _LEAST_SHARE = 1e-6
 
 
 class _Tangent(NamedTuple):
-    """Under `for_each` this is one tangent. Elsewhere the n of them lie below each other."""
+    """The error control of a tangent. Under `for_each` it is one; elsewhere all n are stacked."""
 
     v: Array
     slope: Array
     peak: Array
-    debt: Array  # as for the state
+    unresolved_error: Array  # as for the state
 
 
 class _Rider(NamedTuple):
     tangents: _Tangent
-    counts: Array  # as in an `Itinerary`
+    counts: Array  # as in an `StepSequence`
 
 
-_Progress: TypeAlias = tuple[Members, _Rider, Array]
+_Progress: TypeAlias = tuple[IntegratorState, _Rider, Array]
 
 
 def plan_steps(
     plan: Plan, method: Embedded, moving: Moving, call: Caller, shared: Shared, members: PerMember
-) -> tuple[Itinerary, Outcome]:
+) -> tuple[StepSequence, Outcome]:
     """The steps, and an outcome without values. All arguments are constants."""
     (system, clock, tolerances), (start, mu, jumps) = shared, members
     probes, problem = (
@@ -88,25 +88,29 @@ def plan_steps(
 
     (a0, _), (v0, slopes), _ = directional_derivatives(at_first, probes.point, probes.directions)
     xp, batch = namespace(a0), a0.shape[1]
-    course, size, tangent_sizes = _plot_course(plan, frozen, probes, clock, tolerances, a0, jumps)
+    settings, size, tangent_sizes = _settings_for(
+        plan, frozen, probes, clock, tolerances, a0, jumps
+    )
     peaks = for_each(lambda v: largest_entries(differential(frozen, v)), v0)
     peaks = xp.maximum(peaks, AT_REST / DECAY_FOLLOWED * tangent_sizes)
     tangents = _stacked(_Tangent(v0, slopes, peaks, xp.zeros_like(peaks)))
-    s, rider, ends = integrate(
+    s, augmented, ends = integrate(
         method,
-        course,
-        functools.partial(_march, frozen, probes, course),
-        at_start(frozen, course, a0),
+        settings,
+        functools.partial(_march, frozen, probes, settings),
+        at_start(frozen, settings, a0),
         _Rider(tangents, filled((2, batch), 0, a0)),
         filled((plan.max_steps + 1) * batch, 0.0, clock.times),
     )
-    counts = xp.where(s.status == 0, rider.counts, 0)
-    itinerary = Itinerary(xp.reshape(ends, (-1, batch)), counts, course.stops.found, size[None, :])
+    counts = xp.where(s.status == 0, augmented.counts, 0)
+    sequence = StepSequence(
+        xp.reshape(ends, (-1, batch)), counts, settings.breakpoints.found, size[None, :]
+    )
     status = with_first_failures(plan, problem, a0, s.status)
-    return itinerary, Outcome(None, None, status, clock.times[0] + s.t, s.attempts)
+    return sequence, Outcome(None, None, status, clock.times[0] + s.t, s.attempts)
 
 
-def _plot_course(
+def _settings_for(
     plan: Plan,
     frozen: System,
     probes: Probes,
@@ -114,10 +118,11 @@ def _plot_course(
     tolerances: Tolerances | None,
     a0: Array,
     jumps: Array | None,
-) -> tuple[Course, Array, Array]:
-    """With the sizes that the state (B,) and the tangents (n, B) are expected to reach.
+) -> tuple[StepSettings, Array, Array]:
+    """The settings, and the sizes that the state (B,) and the tangents (n, B) are expected to
+    reach.
 
-    An input that is zero still has jumps and peaks in its derivatives, so those are read too.
+    An input that is zero still has jumps and peaks in its derivatives, so those are sampled too.
     """
     xp, batch, grid = namespace(a0), a0.shape[1], Grid.of(clock, plan.resolution)
 
@@ -137,22 +142,26 @@ def _plot_course(
     timed = signals[: plan.driven + plan.modulated]
     size = expected_size(frozen, clock, [x for x, _ in timed], size)
     events = [grid.events(x) | xp.any(for_each(grid.events, dx), axis=0) for x, dx in timed]
-    stops = adaptive.stops_at(grid, events, jumps)
+    breakpoints = adaptive.breakpoints_at(grid, events, jumps)
     tangent_sizes = for_each(
         lambda readings: expected_size(frozen, clock, readings, xp.zeros_like(size)),
         [dx for _, dx in signals],
     )
-    return adaptive.plot_course(plan, clock, tolerances, a0, stops, size), size, tangent_sizes
+    return (
+        adaptive.settings_for(plan, clock, tolerances, a0, breakpoints, size),
+        size,
+        tangent_sizes,
+    )
 
 
 def _march(
     frozen: System,
     probes: Probes,
-    course: Course,
+    settings: StepSettings,
     tableau: Tableau,
-    running: Callable[[Members], Array],
-    state: Members,
-    rider: _Rider,
+    running: Callable[[IntegratorState], Array],
+    state: IntegratorState,
+    augmented: _Rider,
     ends: Array,
 ) -> _Progress:
     xp, batch = namespace(ends), state.t.shape[0]
@@ -160,39 +169,45 @@ def _march(
 
     def step(_: Count, progress: _Progress) -> _Progress:
         s, (tangents, counts), ends = progress
-        s, tangents, accepted = _attempt(tableau, frozen, probes, course, s, tangents, running(s))
+        s, tangents, accepted = _attempt(tableau, frozen, probes, settings, s, tangents, running(s))
         counts = counts + ones_where(accepted & own_row)
         rows = counts[0, :] + counts[1, :]
         return s, _Rider(tangents, counts), put_along(ends, rows * batch + members, s.t, 0)
 
-    s, rider, ends = repeat_while(
-        lambda progress: running(progress[0]), step, (state, rider, ends), course.max_steps
+    s, augmented, ends = repeat_while(
+        lambda progress: running(progress[0]), step, (state, augmented, ends), settings.max_steps
     )
-    s, tangents = settled(course, s), rider.tangents
-    in_debt = xp.any(tangents.debt > course.rtol * tangents.peak, axis=0) & ~s.is_running(course)
-    status = flag(s.status, in_debt, Status.NO_DERIVATIVE)
-    return s._replace(status=status, t=xp.where(status == s.status, s.t, s.debt_time)), rider, ends
+    s, tangents = settled(settings, s), augmented.tangents
+    is_unresolved = xp.any(
+        tangents.unresolved_error > settings.rtol * tangents.peak, axis=0
+    ) & ~s.is_running(settings)
+    status = flag(s.status, is_unresolved, Status.NO_DERIVATIVE)
+    return (
+        s._replace(status=status, t=xp.where(status == s.status, s.t, s.unresolved_time)),
+        augmented,
+        ends,
+    )
 
 
 def _attempt(
     tableau: Tableau,
     frozen: System,
     probes: Probes,
-    course: Course,
-    s: Members,
+    settings: StepSettings,
+    s: IntegratorState,
     stacked: _Tangent,
     running: Array,
-) -> tuple[Members, _Tangent, Array]:
-    xp, end = namespace(s.a), step_end(course, s, running)
+) -> tuple[IntegratorState, _Tangent, Array]:
+    xp, end = namespace(s.a), step_end(settings, s, running)
     v, slope = (xp.reshape(x, (-1, *s.a.shape)) for x in stacked[:2])
     tangents = stacked._replace(v=v, slope=slope)
     shake = like(np.cos(np.arange(s.a.shape[0]))[:, None], s.a) * (_ROUNDINGS * eps(s.a))
     shaken = s.a + xp.stack([shake, 0 * shake]) * largest_entries(s.a)
-    middle = course.clock.times[0] + (s.t + end) / 2
+    middle = settings.clock.times[0] + (s.t + end) / 2
 
     def stepped(arguments: tuple[list[Array], Array, Array]) -> Any:
         system, at = probes.system(arguments[0]), Position(*arguments[1:], s.t, s.since, s.peak)
-        step, taken = take_step(tableau, system, frozen, course, at, s.until, end)
+        step, taken = take_step(tableau, system, frozen, settings, at, s.until, end)
         rates = for_each(functools.partial(system.rhs, middle), shaken)
         moving = step.a, step.result, step.slopes, taken.before, rates[0, ...] - rates[1, ...]
         return moving, (step, taken)
@@ -207,62 +222,71 @@ def _attempt(
         noise = noise if taken.inverse is None else times_each(taken.inverse, noise)
         noise = largest_entries(differential(frozen, noise))
         ends = [differential(frozen, x) for x in (own.a, own.result)]
-        allowed = _tolerances(course, s, peak, ends) + xp.where(xp.isfinite(noise), noise, 0.0)
+        allowed = _tolerances(settings, s, peak, ends) + xp.where(xp.isfinite(noise), noise, 0.0)
         error = LocalError.of(error_estimate(tableau, frozen, own, taken.inverse), allowed, ends[1])
-        if tableau.diagonal or not course.switches:
+        if tableau.diagonal or not settings.switches:
             return error, None
-        return error, Stiffness.of(course._replace(atol=None), own, change[3], peak)
+        return error, Stiffness.of(settings._replace(atol=None), own, change[3], peak)
 
     errors, stiffness = for_each(examine, changes, tangents.peak)
-    own = local_error(tableau, frozen, course, s.peak, step, taken.inverse)
+    own = local_error(tableau, frozen, settings, s.peak, step, taken.inverse)
     if stiffness is not None:
-        limited, slow, unstable = Stiffness.of(course, step, taken.before, s.peak)
+        limited, slow, unstable = Stiffness.of(settings, step, taken.before, s.peak)
         limited, slow = (
             limited | xp.any(stiffness.limited, axis=0),
             slow & xp.all(stiffness.slow, axis=0),
         )
-        s, own = Stiffness(limited, slow, unstable).noted(course, s, own, running)
+        s, own = Stiffness(limited, slow, unstable).noted(settings, s, own, running)
     finite = xp.all(xp.isfinite(errors.size), axis=0)
     worst = LocalError(
         xp.maximum(own.norm, xp.max(errors.norm, axis=0)),
         own.largest,
         xp.where(finite, own.size, xp.inf),
     )
-    s, (accepted, cornered, at_stop) = judge(tableau, course, s, step, worst, taken.solved, running)
+    s, (accepted, cornered, at_breakpoint) = judge(
+        tableau, settings, s, step, worst, taken.solved, running
+    )
     only_tangents = cornered & ~finite & taken.solved & xp.isfinite(own.size)
     s = s._replace(
-        since=xp.where(at_stop, s.t, s.since),
-        until=xp.where(at_stop, course.next_stop(s.t, counting(end.shape[0], end)), s.until),
+        since=xp.where(at_breakpoint, s.t, s.since),
+        until=xp.where(
+            at_breakpoint, settings.next_breakpoint(s.t, counting(end.shape[0], end)), s.until
+        ),
         status=xp.where(only_tangents, int(Status.NO_DERIVATIVE), s.status),
     )
     tangents = _Tangent(
         xp.where(accepted, changes[1], tangents.v),
         xp.where(accepted, changes[2][:, -1, ...], tangents.slope),
         xp.where(accepted & (errors.size > tangents.peak), errors.size, tangents.peak),
-        tangents.debt + xp.where(accepted & cornered, errors.largest, 0.0),
+        tangents.unresolved_error + xp.where(accepted & cornered, errors.largest, 0.0),
     )
     if probes.moves_jumps is not None:
-        tangents = _kicked(frozen, course, s, tangents, probes.moves_jumps[:, None] & at_stop)
+        tangents = _kicked(
+            frozen, settings, s, tangents, probes.moves_jumps[:, None] & at_breakpoint
+        )
     return s, _stacked(tangents), accepted
 
 
-def _tolerances(course: Course, s: Members, peak: Array, ends: list[Array]) -> Array:
+def _tolerances(
+    settings: StepSettings, s: IntegratorState, peak: Array, ends: list[Array]
+) -> Array:
     """A tangent has units of its own, so atol only tells how its error is shared among the rows."""
-    xp, allowed = namespace(peak), course._replace(atol=None).tolerances(peak, *ends)
-    if course.atol is None:
+    xp, allowed = namespace(peak), settings._replace(atol=None).tolerances(peak, *ends)
+    if settings.atol is None:
         return allowed
-    of_state = course.tolerances(s.peak, s.a)
-    asked = course.atol / xp.max(course.atol)
+    of_state = settings.tolerances(s.peak, s.a)
+    asked = settings.atol / xp.max(settings.atol)
     least = xp.where((asked > 0) & (asked < _LEAST_SHARE), asked, _LEAST_SHARE)
     shares = xp.maximum(of_state / largest_entries(of_state), least)
-    return course._replace(atol=shares * allowed).tolerances(peak, *ends)
+    return settings._replace(atol=shares * allowed).tolerances(peak, *ends)
 
 
 def _kicked(
-    frozen: System, course: Course, s: Members, tangents: _Tangent, kicked: Array
+    frozen: System, settings: StepSettings, s: IntegratorState, tangents: _Tangent, kicked: Array
 ) -> _Tangent:
-    """If a jump moves, the tangent leaps there along the jump of f. Any size of leap will do."""
-    xp, now = namespace(s.a), course.window(s.since, s.until).first
+    """If the time of a jump is differentiated, the tangent jumps there by a multiple of the jump
+    of f. Only its direction matters for the choice of steps."""
+    xp, now = namespace(s.a), settings.window(s.since, s.until).first
     leap = s.slope - differential(frozen, frozen.rhs(now, s.a))
     leap = leap / xp.where(largest_entries(leap) > 0, largest_entries(leap), 1.0)
     sizes = xp.where(kicked, tangents.peak, 0.0)[:, None, :]

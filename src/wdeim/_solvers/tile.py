@@ -20,11 +20,11 @@ from . import adaptive, fixed, replay, steady, tangents, translation
 from .methods import Embedded, Explicit, Implicit
 from .plan import PerMember, Plan, Shared
 from .probes import Moving
-from .replay import Itinerary
+from .replay import StepSequence
 from .status import Outcome
 
-# A gradient keeps up to this many ends of steps, counting `max_steps` for each member. Beyond that,
-# it finds them again for one group at a time.
+# A gradient stores up to this many step times, counting `max_steps` for each member. Beyond that,
+# it computes them again for one group at a time.
 _HELD_STEPS = 2**26
 
 
@@ -37,7 +37,8 @@ def solve_tile(
         if isinstance(call, Batcher):
             call.confirm()
         for x in () if isinstance(plan.method, Explicit) else outcome[:2]:
-            library_of(x).refuse_gradient(x, "Newton's iteration or error control")
+            if x is not None:
+                library_of(x).refuse_gradient(x, "Newton's iteration or error control")
         return _masked(outcome)
 
     def solve(common: tuple[Caller, Shared], members: PerMember, differentiated: bool) -> Outcome:
@@ -65,7 +66,7 @@ def solve_tile(
 
 
 def _masked(outcome: Outcome) -> Outcome:
-    """With NaN for the values of those that failed, and a time for these alone."""
+    """With NaN for the values of failed members, and a time of failure for these alone."""
     xp, success = namespace(outcome.status), outcome.success
     outcome, is_jax = (
         outcome._replace(status=xp.astype(outcome.status, xp.int8)),
@@ -84,14 +85,15 @@ def _masked(outcome: Outcome) -> Outcome:
 def _retraced(
     plan: Plan, width: int, moving: Moving, common: tuple[Caller, Shared], members: PerMember
 ) -> Outcome:
-    """One pass finds who fails, and under error control the steps. A plainer one gives values."""
+    """The solve under differentiation. A first pass finds the failures, and under error control
+    the steps. A second one, without those decisions, gives the values and their derivatives."""
     xp, constants = namespace(members.a0), (*constant(common), constant(members))
     if isinstance(plan.method, Embedded) and common[1].clock.gaps.shape[0]:
-        itinerary, first = tangents.plan_steps(plan, plan.method, moving, *constants)
+        sequence, first = tangents.plan_steps(plan, plan.method, moving, *constants)
     else:
-        itinerary, first = None, _outcome(plan, width, *constants, differentiated=True)
-    common, (members, itinerary) = without_failures(first.success, common, (members, itinerary))
-    states, outputs = _outcome(plan, width, *common, members, smooth=True, itinerary=itinerary)[:2]
+        sequence, first = None, _outcome(plan, width, *constants, differentiated=True)
+    common, (members, sequence) = without_failures(first.success, common, (members, sequence))
+    states, outputs = _outcome(plan, width, *common, members, smooth=True, sequence=sequence)[:2]
     status = translation.with_finite_values(first.status, states, outputs)
     return Outcome(states, outputs, status, xp.broadcast_to(first.time, status.shape), first.steps)
 
@@ -105,7 +107,7 @@ def _outcome(
     *,
     differentiated: bool = False,
     smooth: bool = False,
-    itinerary: Itinerary | None = None,
+    sequence: StepSequence | None = None,
 ) -> Outcome:
     """If `differentiated`, the steps have to be stable for derivatives too. If `smooth`, only the
     values count, and JAX can differentiate them."""
@@ -122,7 +124,7 @@ def _outcome(
     elif not isinstance(method, Embedded):
         outcome = steady.solve(problem, clock, a0, plan.newton, plan.stores_states, smooth=smooth)
     elif smooth:
-        outcome = replay.solve(plan, method, problem, frozen, shared, a0, jumps, itinerary)
+        outcome = replay.solve(plan, method, problem, frozen, shared, a0, jumps, sequence)
     else:
         outcome = adaptive.solve(plan, method, problem, shared, a0, jumps, width)
     return translation.left(plan, problem, clock, a0, outcome)

@@ -32,7 +32,7 @@ def entered(plan: Plan, problem: Problem, clock: Clock, a: Array) -> Array:
 
 
 def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outcome) -> Outcome:
-    """The outcome in the users' terms. `start` is what `entered` gave."""
+    """The outcome with states in place of unknowns. `start` is what `entered` gave."""
     xp, status = namespace(start), outcome.status
     if plan.translated:
         path = xp.permute_dims(outcome.states, (2, 1, 0))
@@ -48,7 +48,7 @@ def left(plan: Plan, problem: Problem, clock: Clock, start: Array, outcome: Outc
 
 
 def with_finite_values(status: Array, *values: Array | None) -> Array:
-    """The status, in which those fail whose values (B, n, T) are not all finite."""
+    """The status, with a failure for members whose values (B, n, T) are not all finite."""
     xp = namespace(status)
     for x in values:
         if x is not None:
@@ -58,7 +58,8 @@ def with_finite_values(status: Array, *values: Array | None) -> Array:
 
 
 def with_first_failures(plan: Plan, problem: Problem, start: Array, status: Array) -> Array:
-    """The status, in which a singular mass or a start that was not found is the cause."""
+    """The status, with a singular mass or an inconsistent start in place of the failure that
+    follows."""
     xp = namespace(start)
     if problem.differential_mask is not None and plan.method is not STEADY:
         unsolved = ~xp.isfinite(largest_entries(start)) & (status != int(Status.SINGULAR))
@@ -69,7 +70,8 @@ def with_first_failures(plan: Plan, problem: Problem, start: Array, status: Arra
 
 
 def _completed(plan: Plan, problem: Problem, clock: Clock, path: Array) -> Array:
-    """Interpolation is too poor for algebraic unknowns, so they are found from the others."""
+    """Dense output is too inaccurate for algebraic unknowns, so they are solved for at each
+    output."""
     system, origin = real_view(problem, path), instant(clock.times, 0)
     peak = largest_entries(differential(problem, namespace(path).max(abs(constant(path)), axis=0)))
 

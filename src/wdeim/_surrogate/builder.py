@@ -7,12 +7,12 @@ import numpy as np
 from .._backend.arrays import like, to_host
 from .._backend.types import HostArray
 from .companion import paired, refitted
-from .data import Data, Runs
+from .data import Runs, TrainingData
 from .design import Task
-from .fit import Fit, Trial
+from .fit import Candidate, Validation
 from .holdout import held_out
 from .placement import Placement
-from .report import Report, failures_of
+from .report import ValidationReport, failures_of
 from .search import grown, richer
 from .surrogate import Surrogate, new_surrogate
 from .trimming import trimmed
@@ -38,11 +38,11 @@ class Builder:
             withheld = np.arange(len(runs.params)) >= count
         self._place = Placement(task, *runs)
         with self._place.searching():
-            data = Data(task, self._place, runs.params, count)
-            self.fit = Fit(data, ~(held_out(data) if withheld is None else withheld))
+            data = TrainingData(task, self._place, runs.params, count)
+            self.fit = Validation(data, ~(held_out(data) if withheld is None else withheld))
         self._explored = runs.params if candidates is None else np.vstack([runs.params, candidates])
 
-    def draft(self, goal: float) -> tuple[Surrogate, Trial]:
+    def draft(self, goal: float) -> tuple[Surrogate, Candidate]:
         """A model that is not trimmed and has no report, and how it did before it was refitted."""
         with self._place.searching():
             top = grown(self.fit, goal)
@@ -56,7 +56,7 @@ class Builder:
             chosen = trimmed(fit, top, richer(fit, top), goal)
             rich = richer(fit, chosen)
             pair = refitted(paired(fit, chosen, rich))
-            report = Report.of(fit, top, chosen, rich, pair)
+            report = ValidationReport.of(fit, top, chosen, rich, pair)
             return new_surrogate(pair, report, self._explored), report.warning(failures_of(chosen))
 
     def estimates(self, fitted: Surrogate, rows: HostArray) -> HostArray:

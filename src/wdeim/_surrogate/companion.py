@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.types import HostArray
 from .._checks import Unsuitable
-from .fit import Fit, Trial
+from .fit import Candidate, Validation
 from .search import roomy
 
 # If the snapshots support no larger model, the companion is a smaller one with this share of modes.
@@ -22,14 +22,14 @@ _UNSEEN_SHARE, _LARGEST_GAIN = 0.05, 2.0
 class Pair(NamedTuple):
     """At a distance d between the two models, the estimate is √((gain·d)² + floor²)."""
 
-    fit: Fit
-    chosen: Trial
-    companion: Trial
+    fit: Validation
+    chosen: Candidate
+    companion: Candidate
     gain: float
     floor: float
 
 
-def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
+def paired(fit: Validation, trial: Candidate, rich: Candidate) -> Pair:
     """With `rich` as the companion, if it is clearly better. Held-out solves calibrate it."""
     unseen, rank = ~fit.used[fit.checked], trial.design.rank
     lacking = fit.best_errors[-1] > trial.error / 5 or rich.design.rank < roomy(rank)
@@ -46,17 +46,17 @@ def paired(fit: Fit, trial: Trial, rich: Trial) -> Pair:
 
 
 def refitted(pair: Pair) -> Pair:
-    """The same sizes from all the solves, unless that model proves worse."""
+    """The pair, fitted again with the held-out solves included, unless that proves worse."""
     old, tol = pair.fit, pair.fit.task.tol
     used = np.arange(old.used.size) < old.data.count
     if (used == old.used).all():
         return pair
-    fit = Fit(old.data, used, old.checked)
-    # A model that has used up the modes gets those that the other solves add.
+    fit = Validation(old.data, used, old.checked)
+    # A model that was limited by the rank of the data gets the modes that the other solves add.
     starved = pair.chosen.design.rank >= old.rank_for(0) and pair.chosen.error > tol / 2
     more = fit.states.rank / old.states.rank if starved else 1.0
 
-    def again(trial: Trial, limit: float, leeway: float) -> Trial | None:
+    def again(trial: Candidate, limit: float, leeway: float) -> Candidate | None:
         for growth in (1.0, 1.25):
             design = trial.design.scaled(growth * more)
             design = design._replace(rank=round(more * design.rank))

@@ -48,7 +48,7 @@ def checked_paths(
     return paths[:, :, None] if task.steady else paths
 
 
-class Data:
+class TrainingData:
     """Each full solve as POD coordinates (B, R, T), with its norm and that of what they leave out.
 
     The first `count` solves may be fitted to. Any others only validate.
@@ -71,9 +71,9 @@ class Data:
         norms = per_run([column_norms(form, matrix[:, part]) for part in blocks])
         if not norms[:count].any():
             raise ValueError("paths is zero everywhere, so there is no relative error to meet")
-        # A solution that is zero has no size of its own.
+        # The error of a solution that is zero is taken relative to the largest one.
         self.norms = np.where(norms > 0, norms, norms.max())
-        # Each solve counts alike in the basis, as it does in the error.
+        # The solves are normalized for the POD, because the error is relative to each.
         self.shares = np.median(self.norms) / self.norms
         announce("POD of the states")
         shares = like(np.repeat(self.shares[:count], length), matrix)

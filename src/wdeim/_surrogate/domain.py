@@ -24,9 +24,9 @@ class ParameterForm(Record):
 
     @classmethod
     def of(cls, params: Any, name: str) -> ParameterForm:
-        """That of a batch."""
+        """The form of a batch of parameters."""
         rows, names = readings(params, to_host(0.0))[0]
-        if rows.ndim != 2 and (rows.ndim != 1 or names is not None):
+        if rows is None or (rows.ndim != 2 and (rows.ndim != 1 or names is not None)):
             raise ValueError(
                 f"{name} must have a row of parameters for each solve, or be a dict of arrays "
                 "whose first axes count the solves"
@@ -69,7 +69,7 @@ class ParameterForm(Record):
 
 
 class Box(Record):
-    """The least box around some rows. Complex numbers count as two."""
+    """The bounding box of some parameter rows. A complex parameter counts as two."""
 
     low: Array
     high: Array
@@ -100,7 +100,7 @@ class Box(Record):
 
 
 def spread_out(rows: HostArray, count: int, among: HostArray | None = None) -> list[int]:
-    """Rows that are each as far as can be from those before, starting far from the centre."""
+    """Farthest-point sampling: the indices of `count` rows, starting far from the centre."""
     points = to_host(Box.around(rows).scaled(rows))
     among = np.arange(len(rows)) if among is None else among
     chosen, distances = [], np.linalg.norm(points[among], axis=1)

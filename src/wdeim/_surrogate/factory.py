@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from .._backend.types import Array, HostArray
-from .._models.pins import Pins
+from .._models.lifting import DirichletLifting
 from .._pod.basis import Basis
 from .._rom.model import ReducedModel
 
 if TYPE_CHECKING:
-    from .data import Data
+    from .data import TrainingData
     from .design import Design, Task, Variant
     from .space import Space
 
@@ -33,13 +33,13 @@ class Factory(Protocol):
     def works_on_host(self, task: Task, state: HostArray, mu: HostArray) -> bool:
         """Whether models can be made from NumPy snapshots, such as `state` (m,) at `mu` (d,)."""
 
-    def lifting(self, size: int) -> Pins | None:
+    def lifting(self, size: int) -> DirichletLifting | None:
         """The Dirichlet values, which `predict` writes into the fields."""
 
     def space(self, task: Task, snapshots: Array) -> Space:
         """The space that contains every basis, from scaled snapshots (m, n)."""
 
-    def maker(self, data: Data, used: HostArray, basis: Callable[[int], Basis]) -> Maker:
+    def maker(self, data: TrainingData, used: HostArray, basis: Callable[[int], Basis]) -> Maker:
         """For the full solves in the mask `used`, whose POD of a given rank is `basis(rank)`."""
 
 

@@ -19,7 +19,7 @@ from .._progress import within
 from .._system.functions import UserFunction
 from .._system.inputs import Forcing
 from .._system.kinds import SampledSource
-from .data import Data
+from .data import TrainingData
 from .design import Design
 from .domain import Box
 from .holdout import unsolved
@@ -31,13 +31,13 @@ from .start import Polynomial, Projected, Start
 _CHECKED = 32
 # Each model is also run at so many parameters without a full solve, to see whether it strays there.
 _UNSOLVED = 12
-# The terms of the polynomial for initial states, and for Newton's guesses.
+# The most terms of the polynomial in μ for initial states, and for Newton's guesses.
 _INITIAL_TERMS, _GUESS_TERMS = 60, 12
 # A candidate is stopped at this many times the steps of the first whose error was below the second.
 _PATIENCE, _GOOD_ERROR = 10, 0.2
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """A candidate model, and how it did."""
 
     design: Design
@@ -70,14 +70,16 @@ def distances(first: HostArray, second: HostArray, units: HostArray) -> HostArra
     return np.nan_to_num(lengths, nan=np.inf, posinf=np.inf)
 
 
-class Fit:
+class Validation:
     """Makes candidates from the solves in the mask `used`, and measures their errors.
 
     The errors are taken at the solves `checked`: by default all that are held out, and the used
     ones that the basis approximates worst.
     """
 
-    def __init__(self, data: Data, used: HostArray, checked: HostArray | None = None) -> None:
+    def __init__(
+        self, data: TrainingData, used: HostArray, checked: HostArray | None = None
+    ) -> None:
         self.data, self.task, self.used = data, data.task, used
         scaled = np.hstack(list(data.coordinates[used] * data.shares[used, None, None]))
         directions = data.space.directions(scaled)
@@ -96,14 +98,15 @@ class Fit:
         self._best = np.sqrt(tails[checked])
         self.best_errors = self._best.max(axis=0)
         self._params = np.vstack([data.params[checked], unsolved(data.params, _UNSOLVED)])
-        self.trials: dict[Design, Trial] = {}
+        self.trials: dict[Design, Candidate] = {}
         self._steps = math.inf
         # Bases have m rows, so only the latest are kept.
         self.basis = functools.lru_cache(2)(self.states.basis)
         self.maker = self.task.factory.maker(data, used, self.basis)
 
     def rank_for(self, error: float) -> int:
-        """The least rank that can give each solve this error, or nearly the least there is."""
+        """The least rank whose projection error is within `error` for each solve, or near its
+        minimum."""
         misses = self._best > np.maximum(error, 1.05 * self._best[:, -1:])
         return max(int(misses.any(axis=0).sum()), 1)
 
@@ -113,7 +116,7 @@ class Fit:
         sizes = self.maker.limited(design, int(leeway * self.task.max_points))
         return design._replace(rank=rank, sizes=sizes)
 
-    def trial(self, design: Design) -> Trial:
+    def trial(self, design: Design) -> Candidate:
         if design not in self.trials:
             sizes = "".join(f", {size}" for size in design.sizes)
             with within(f"model {len(self.trials) + 1}, of {design.rank} modes{sizes}"):
@@ -122,7 +125,7 @@ class Fit:
                 self.trials[design] = self.data.place.solved(runner, work)
         return self.trials[design]
 
-    def from_true_states(self, trial: Trial) -> Trial:
+    def from_true_states(self, trial: Candidate) -> Candidate:
         """The same model, started where the snapshots start."""
         return self._solved(trial.design, trial.points, True, trial.runner)
 
@@ -132,7 +135,7 @@ class Fit:
 
     def _solved(
         self, design: Design, points: tuple[int, ...], truly: bool, runner: Runner
-    ) -> Trial:
+    ) -> Candidate:
         task, options, count = self.task, {}, len(self.checked)
         mu = like(self._params[: count if truly else None], runner.rom.linear)
         true = self._targets[:, : design.rank, :1]
@@ -152,7 +155,7 @@ class Fit:
                 self._steps = int(to_host(run.steps)[:count].max()) + 20
         cost = steps * sum(math.prod(x.shape) for x in arrays_in(runner.rom))
         status = to_host(run.status)[:count]
-        return Trial(design, runner, points, states, elsewhere, errors, status, cost, misstart)
+        return Candidate(design, runner, points, states, elsewhere, errors, status, cost, misstart)
 
     def _runner(self, design: Design) -> tuple[Runner, tuple[int, ...]]:
         task, (rom, points) = self.task, self.maker.make(design)

@@ -1,4 +1,4 @@
-"""Choosing the next full solve where the error estimate is largest."""
+"""Greedy sampling: the next full solve is made where the error estimate is largest."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from .store import Store
 from .surrogate import Surrogate
 
 _FIRST_SOLVES = 3
-# The latest solves were the hardest for the model before them, so they make the validation.
+# The latest solves had the largest estimates, so they are the ones held out for validation.
 _FEWEST_HELD_OUT, _HELD_OUT_SHARE = 2, 0.25
-# Sampling ends after this many rounds in a row in which a lack of solves was not the trouble.
+# Sampling ends after this many rounds in a row whose error was not due to a lack of solves.
 _PATIENCE = 3
 # A draft aims lower than the tolerance, so that its estimates show what the solves lack.
 _DRAFT_SHARE = 0.5

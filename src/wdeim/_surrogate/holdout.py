@@ -1,4 +1,5 @@
-"""Choosing the solves that validate, and parameters without a solve that are watched too."""
+"""Choosing the validation solves, and parameters without a full solve at which to compare
+models."""
 
 from __future__ import annotations
 
@@ -6,21 +7,22 @@ import numpy as np
 
 from .._backend.arrays import to_host
 from .._backend.types import HostArray
-from .data import Data
+from .data import TrainingData
 from .domain import Box, spread_out
 
 _SHARE, _MOST = 0.25, 100
 _DRAWN = 200
-# Among more solves than this, those that are held out have hard ones anyway.
+# Beyond this many solves, none is ranked by novelty: an even sample holds hard ones anyway.
 _MOST_RANKED = 200
-# What the other solves have less of than this share of the tolerance counts as missing.
+# The ridge of that ranking, as a share of the tolerance.
 _RIDGE = 1 / 30
 
 
-def held_out(data: Data) -> HostArray:
-    """A mask of whole parameters: the one that the others explain least, and some from inside.
+def held_out(data: TrainingData) -> HostArray:
+    """The mask of solves to hold out: the parameter that the others explain worst, and a spread
+    of interior ones.
 
-    The first is not on the rim of a grid, where the validation would be of an extrapolation.
+    The first is never on the rim of a grid, where the validation would test an extrapolation.
     """
     distinct, owners = np.unique(data.params, axis=0, return_inverse=True)
     (count, size), owners = distinct.shape, owners.ravel()
@@ -42,7 +44,8 @@ def held_out(data: Data) -> HostArray:
 
 
 def unsolved(params: HostArray, count: int) -> HostArray:
-    """New mixtures of the values that each parameter has: corners of the range, and between."""
+    """Parameters that recombine the given values of each: corners of the range, and points
+    between."""
     rng, (rows, size) = np.random.default_rng(0), params.shape
     places = rng.integers(0, rows, (_DRAWN, size))
     places[::2] = (rows - 1) * rng.integers(0, 2, places[::2].shape)
@@ -50,7 +53,7 @@ def unsolved(params: HostArray, count: int) -> HostArray:
     return drawn[spread_out(drawn, count)]
 
 
-def _novelties(data: Data, owners: HostArray, count: int) -> HostArray:
+def _novelties(data: TrainingData, owners: HostArray, count: int) -> HostArray:
     """For each parameter, the residual of a ridge fit of its snapshots by all the others."""
     paths = data.coordinates / data.norms[:, None, None]
     ridge = (_RIDGE * data.task.tol) ** 2

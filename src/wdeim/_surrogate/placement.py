@@ -45,7 +45,7 @@ class Placement:
 
     @contextlib.contextmanager
     def searching(self) -> Iterator[None]:
-        """Many of the models that are tried fail. The validation says what matters."""
+        """Silences warnings: many candidates fail, and the validation reports those that matter."""
         fetching = fetching_results() if self._tries_host else contextlib.nullcontext()
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), fetching:
             yield

@@ -10,7 +10,7 @@ from .._backend.records import Record, static
 from .._solvers.status import Status
 from .companion import Pair
 from .design import Stepping
-from .fit import Fit, Trial
+from .fit import Candidate, Validation
 from .search import refined
 
 _ADVICE = {
@@ -49,7 +49,7 @@ _TOLERATED_TIME_ERROR = 3
 _ROUNDINGS = 100
 
 
-class Report(Record):
+class ValidationReport(Record):
     tol: float = static()
     solves: int = static()
     held_out: int = static()
@@ -62,7 +62,9 @@ class Report(Record):
     trials: tuple[tuple[str, float, float], ...] = static()
 
     @classmethod
-    def of(cls, fit: Fit, top: Trial, chosen: Trial, rich: Trial, final: Pair) -> Report:
+    def of(
+        cls, fit: Validation, top: Candidate, chosen: Candidate, rich: Candidate, final: Pair
+    ) -> ValidationReport:
         """`top` is the model that was trimmed into the chosen one."""
         tried = [x for x in fit.trials.values() if x is not chosen]
         seen, split = fit.used[fit.checked], _split(fit, top, chosen, rich)
@@ -108,16 +110,16 @@ class Report(Record):
         return "\n".join(lines + [f"  limited by: {self.limit}"] * (self.limit is not None))
 
 
-def failures_of(trial: Trial) -> str:
+def failures_of(trial: Candidate) -> str:
     causes = ", ".join(Status(x).name for x in np.unique(trial.status) if x)
     return causes and f"fails at {np.count_nonzero(trial.status)} parameters ({causes})"
 
 
-def _split(fit: Fit, top: Trial, chosen: Trial, rich: Trial) -> dict[str, float]:
+def _split(fit: Validation, top: Candidate, chosen: Candidate, rich: Candidate) -> dict[str, float]:
     """The error by cause: how far the solution moves as steps, sizes and rank are refined."""
     design, split, last = chosen.design, {}, chosen
 
-    def distance(first: Trial, second: Trial) -> float:
+    def distance(first: Candidate, second: Candidate) -> float:
         return float(fit.distances(first.states, second.states).max())
 
     if design.stepping.as_given:
@@ -140,7 +142,7 @@ def _split(fit: Fit, top: Trial, chosen: Trial, rich: Trial) -> dict[str, float]
 
 
 def _limit(
-    fit: Fit, trial: Trial, errors: tuple[float, float], split: dict[str, float]
+    fit: Validation, trial: Candidate, errors: tuple[float, float], split: dict[str, float]
 ) -> str | None:
     task, rank = fit.task, trial.design.rank
     if trial.error <= task.tol:

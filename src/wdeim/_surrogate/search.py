@@ -7,18 +7,18 @@ import math
 
 from .._checks import Unsuitable
 from .design import Design, Stepping, Variant
-from .fit import Fit, Trial
+from .fit import Candidate, Validation
 
 _LEVELS = 5
-# A level has to bring the error down to this share, or two in a row end the growth.
+# Growth ends when two levels in a row have not brought the error down to this share.
 _PROGRESS = 0.75
-# An error of this many times the goal is beyond help.
+# A model whose error is this many times the goal is not taken as a reference.
 HOPELESS = 10
 # A reference model gets a basis whose projection error is the candidate's error over this factor.
 _LEAD = 6
 
 
-def grown(fit: Fit, goal: float) -> Trial:
+def grown(fit: Validation, goal: float) -> Candidate:
     """The first model that meets the goal, trying the maker's variants in turn; or the best."""
     best, converged = _climb(fit, fit.maker.first_variant, goal)
     tried: set[str] = set()
@@ -35,7 +35,7 @@ def grown(fit: Fit, goal: float) -> Trial:
     return best
 
 
-def richer(fit: Fit, trial: Trial) -> Trial:
+def richer(fit: Validation, trial: Candidate) -> Candidate:
     """A reference for `trial`: more modes, larger sizes and finer steps, as far as the data go."""
     design, found = refined(fit, trial.design, 0.1), []
     rank = max(fit.rank_for(trial.error / _LEAD), roomy(design.rank))
@@ -54,13 +54,14 @@ def roomy(rank: int) -> int:
     return max(rank + 2, math.ceil(1.15 * rank))
 
 
-def refined(fit: Fit, design: Design, factor: float) -> Design:
+def refined(fit: Validation, design: Design, factor: float) -> Design:
     return design._replace(stepping=design.stepping.scaled(factor, fit.data.eps))
 
 
-def _climb(fit: Fit, variant: Variant, goal: float) -> tuple[Trial, bool]:
-    """The best of ever richer models; and whether they agree, but not with the snapshots."""
-    trials: list[Trial] = []
+def _climb(fit: Validation, variant: Variant, goal: float) -> tuple[Candidate, bool]:
+    """The best of ever larger models; and whether they converge, but to other than the
+    snapshots."""
+    trials: list[Candidate] = []
     design = Design(0, variant, (), _stepping(fit, variant, goal))
     for level in range(_LEVELS):
         rank = max(fit.rank_for(goal / 2 / 3**level), math.ceil(1.15 * design.rank))
@@ -82,20 +83,21 @@ def _climb(fit: Fit, variant: Variant, goal: float) -> tuple[Trial, bool]:
     return min(trials, key=lambda x: x.badness), False
 
 
-def _is_sound(fit: Fit, trial: Trial, goal: float) -> bool:
-    """A model that passes while a richer one of its kind is far worse has only been lucky."""
+def _is_sound(fit: Validation, trial: Candidate, goal: float) -> bool:
+    """Whether it meets the goal, and not by luck: a larger model of its kind must not be far
+    worse."""
     return trial.error <= goal and richer(fit, trial).error <= HOPELESS * goal
 
 
-def _lacks_data(fit: Fit, trial: Trial, goal: float) -> bool:
-    """Whether the goal is out of any model's reach, and this one is about as good as can be."""
+def _lacks_data(fit: Validation, trial: Candidate, goal: float) -> bool:
+    """Whether the data put the goal out of any model's reach, and this one is near their limit."""
     floor = fit.best_errors[min(fit.states.rank, fit.task.max_rank)]
     on_fitted = trial.errors[fit.used[fit.checked]].max()
     near_floor = trial.error < math.inf and min(trial.error / 2, on_fitted) < floor
     return trial.start_error > goal or (floor > goal / 2 and near_floor)
 
 
-def _stepping(fit: Fit, variant: Variant, goal: float) -> Stepping:
+def _stepping(fit: Validation, variant: Variant, goal: float) -> Stepping:
     task = fit.task
     if task.steady:
         return Stepping()

@@ -20,8 +20,8 @@ _DEPTH, _SPARE_MODES = 1 / 300, 3
 class Space(NamedTuple):
     basis: Basis
     rtol: float
-    # A mask of the modes that are algebraic; and in its column for each, the coordinates of the
-    # supremizer that has to go with it.
+    # A mask of the algebraic modes; and for each of them, a column with the coordinates of its
+    # supremizer.
     algebraic: HostArray
     supremizers: HostArray | None = None
 
@@ -35,7 +35,8 @@ class Space(NamedTuple):
         return cls(basis, rtol, np.arange(basis.rank) >= differential)
 
     def directions(self, coordinates: HostArray) -> HostArray:
-        """The modes of these snapshots, in an order in which any first few make a basis."""
+        """The POD modes of these snapshots, ordered so that each supremizer precedes its
+        multiplier."""
         if not self.algebraic.any():
             return principal(coordinates, self.rtol, self.basis)[0]
         ranked = []

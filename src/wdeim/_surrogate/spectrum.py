@@ -12,7 +12,7 @@ from .._pod.truncation import CUTOFF, tail_energies
 
 
 def principal(coordinates: HostArray, rtol: float, whole: Basis) -> tuple[HostArray, HostArray]:
-    """The left singular vectors that count, and their values over the first."""
+    """The significant left singular vectors, and their singular values relative to the first."""
     left, values, _ = np.linalg.svd(coordinates, full_matrices=False)
     values = values / (values[0] or 1)
     rank = max(int(np.sum(values > max(rtol, CUTOFF * eps(whole.modes)))), 1)

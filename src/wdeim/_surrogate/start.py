@@ -18,7 +18,7 @@ from .._system.inputs import Forcing
 from .._system.parameters import Names, by_name
 from .domain import Box
 
-# The parameters that are multiplied, with repeats.
+# The indices of the parameters that are multiplied; a repeated index is a power.
 Monomial: TypeAlias = tuple[int, ...]
 # A tile of whole fields has about this many entries.
 _TILE_ENTRIES = 2**23
@@ -41,7 +41,8 @@ class Polynomial(Record):
 
     @classmethod
     def fitted(cls, rows: HostArray, values: HostArray, most: int, negligible: float) -> Polynomial:
-        """Terms are added one by one, up to the least error in leaving out one of values (B, k)."""
+        """Forward selection of monomials, up to the least leave-one-out error in the values (B,
+        k)."""
         box = Box.around(rows)
         points = to_host(box.scaled(rows))
         tried: list[Monomial] = [()]
@@ -85,7 +86,8 @@ def _values(monomials: Sequence[Monomial], points: Array) -> Array:
 def _most_useful(
     terms: list[Monomial], points: HostArray, q: HostArray, residual: HostArray
 ) -> Monomial | None:
-    """Of the terms times a parameter or its square. Lower degrees win a near tie."""
+    """The best next monomial among the present ones times a parameter or its square. Lower
+    degrees win a near tie."""
     steps = [(i,) * power for i in range(points.shape[1]) for power in (1, 2)]
     options = sorted({tuple(sorted(x + step)) for x in terms for step in steps})
     columns = to_host(_values(options, points))

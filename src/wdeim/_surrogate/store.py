@@ -53,7 +53,8 @@ class Store:
 
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
-        """Whatever ends the block early says where the finished solves are."""
+        """If an exception ends the block, the finished solves are saved, and a note on it says
+        where."""
         try:
             yield
         except BaseException as error:

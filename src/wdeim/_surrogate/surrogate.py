@@ -16,8 +16,8 @@ from .._backend.linalg import abs2
 from .._backend.records import Movable, static
 from .._backend.types import Array, ArrayLike, Devices, HostArray
 from .._checks import warn
-from .._models.pins import Pins
-from .._models.snapshots import Snapshots
+from .._models.lifting import DirichletLifting
+from .._models.snapshots import Trajectories
 from .._pod.basis import Basis
 from .._rom.model import ReducedModel
 from .._rom.solution import Solution, only_member
@@ -25,7 +25,7 @@ from .._rom.times import checked_times
 from .._system.parameters import Params
 from .companion import Pair
 from .domain import Box, ParameterForm
-from .report import Report
+from .report import ValidationReport
 from .runner import Runner
 
 # Random samples leave a margin of their range uncovered, so `predict` warns only beyond this share.
@@ -59,12 +59,12 @@ class Surrogate(Movable):
     _runner: Runner
     _companion: Runner
     _box: Box
-    _pins: Pins | None
+    _pins: DirichletLifting | None
     _form: ParameterForm = static()
     _times: tuple[float, ...] = static()
     _gain: float = static()
     _floor: float = static()
-    _report: Report = static()
+    _report: ValidationReport = static()
 
     @property
     def rom(self) -> ReducedModel:
@@ -128,7 +128,7 @@ class Surrogate(Movable):
         a = self._runner.solve(mu, self._form, instants, {}).states
         fields = self.states.expand(a.T).T[:, :, None] if steady else self.states.expand(a)
         if self._pins is not None:
-            snapshots = Snapshots(fields, instants[None, :], "fields")
+            snapshots = Trajectories(fields, instants[None, :], "fields")
             fields = self._pins.put(snapshots, like(mu, fields), self._form.names, own=True)
         fields = fields[..., 0] if steady else fields
         return fields if batched else fields[0, ...]
@@ -237,7 +237,7 @@ def new_surrogate(pair: Pair, report: Any, explored: HostArray) -> Surrogate:
     return data.place.at_home(made)
 
 
-def report_of(fitted: Surrogate) -> Report:
+def report_of(fitted: Surrogate) -> ValidationReport:
     return fitted._report
 
 

@@ -1,4 +1,4 @@
-"""Taking from a model what it can spare."""
+"""Shrinking a model that meets the tolerance, by bisection on each of its sizes."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 from .._backend.types import HostArray
 from .._checks import Unsuitable
 from .design import Design
-from .fit import Fit, Trial, distances
+from .fit import Candidate, Validation, distances
 from .search import HOPELESS, refined
 
-# The share of the error that the rank may use up, and then the points. Steps get the rest.
+# The error may rise to these shares of the goal as the rank, and then the points, are cut.
 _RANK_SHARE, _SIZE_SHARE = 0.85, 0.92
 # A bisection ends at this relative width. Each of its steps is a solve.
 _RANK_GAP, _SIZE_GAP = 0.04, 0.15
@@ -22,17 +22,17 @@ _RANK_GAP, _SIZE_GAP = 0.04, 0.15
 _CLEARANCE = 1.25
 
 
-def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
+def trimmed(fit: Validation, top: Candidate, rich: Candidate, goal: float) -> Candidate:
     """The least rank, then the fewest points, then the longest steps that keep within the goal.
 
-    Trimming to a few solves would fit their luck. So the model must also stay near the `rich` one
-    at other parameters, unless it is hopeless there.
+    Trimming against a few solves would overfit them. So the model must also stay near the reference
+    `rich` at parameters without a solve, unless it was far from it there to begin with.
     """
     if top.error == math.inf:
         return top
     units = np.linalg.norm(rich.elsewhere, axis=(1, 2))
 
-    def strayed(other: Trial) -> HostArray:
+    def strayed(other: Candidate) -> HostArray:
         return distances(other.elsewhere, rich.elsewhere, units)
 
     watched = (strayed(top) < HOPELESS * goal) & (rich.error <= top.error <= goal)
@@ -41,8 +41,9 @@ def trimmed(fit: Fit, top: Trial, rich: Trial, goal: float) -> Trial:
         top = rich
     allowed, trial = np.where(watched, np.maximum(goal, strayed(top)), np.inf), top
 
-    def keeps(other: Trial, share: float) -> bool:
-        """Where the goal is out of reach, no solve may get much worse."""
+    def keeps(other: Candidate, share: float) -> bool:
+        """Whether `other` is good enough. If the goal is out of reach, no solve may get much
+        worse."""
         if top.error > goal:
             return bool((other.errors <= np.maximum(goal, 1.05 * top.errors)).all())
         limits = np.append(allowed, goal)

@@ -38,16 +38,16 @@ class AffineMap(Record):
 
 
 class AffineSum(Record):
-    """fixed + Σ_q θ_q(t, μ) varying[q]: the affine decomposition of an operator."""
+    """fixed + Σ_q θ_q(t, μ) affine[q]: the affine decomposition of an operator."""
 
     fixed: AffineMap
-    varying: AffineMap | None
+    affine: AffineMap | None
     thetas: tuple[UserFunction, ...] = static()
 
     def given(self, thetas: Sequence[Array], u: Array | None) -> Array | None:
         """As `AffineMap.given`, for the values (B or 1,) of the thetas."""
         total = self.fixed.given(u)
-        if self.varying is not None and (parts := self.varying.given(u)) is not None:
+        if self.affine is not None and (parts := self.affine.given(u)) is not None:
             for q, theta in enumerate(thetas):
                 total = add(total, parts[q, ...] * theta)
         return total
@@ -62,7 +62,7 @@ class AffineSum(Record):
     @property
     def matrices(self) -> list[Array]:
         """On z: the fixed one, and then one for each theta."""
-        stack = self.varying
+        stack = self.affine
         others = [] if stack is None else [stack.matrix[q, ...] for q in range(len(self.thetas))]
         return [self.fixed.matrix, *others]
 
@@ -70,7 +70,7 @@ class AffineSum(Record):
         """As `matrices`, but on [z; u; 1]."""
         return [
             self.fixed.whole(values),
-            *(() if self.varying is None else self.varying.whole(values)),
+            *(() if self.affine is None else self.affine.whole(values)),
         ]
 
 

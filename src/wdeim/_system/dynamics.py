@@ -20,13 +20,14 @@ from .._solvers.system import add, as_real
 from .affine import weighted_sum
 from .functions import UserFunction, scalar_values
 from .inputs import boundary_values
+from .jacobians import dense_jacobian
 from .record import ReducedSystem
-from .slopes import dense_jacobian
 from .term import BoundTerm, Setting
 
 
 class _Constants(NamedTuple):
-    """What each member computes once. An entry is None if it is absent, or depends on time."""
+    """What is computed once for each member. An entry is None if it is absent, or depends on
+    time."""
 
     thetas: tuple[Array | None, ...]
     u: Array | None
@@ -55,7 +56,8 @@ class Dynamics:
             self.differential_mask = like(1.0 * mask, system.linear)
         self.mass = None if system.mass is None else system.mass.total(call, 0.0, mu)
         self._terms = [BoundTerm(*pair, system.typical_size, exact) for pair in system.lifted_terms]
-        # A model that is all affine has a fixed matrix of zeros. Only the host can tell at no cost.
+        # If every term has a theta, the fixed matrix is zero. That is tested only on the host,
+        # where it needs no wait for a device.
         self._has_fixed = not (
             thetas and library_of(system.linear).on_host and not system.linear.any()
         )
@@ -183,10 +185,10 @@ class Dynamics:
     def _operator(self, t: Scalar, of: Callable[[Array], Array]) -> Array:
         """Σ of(θ_q) of(A_q), with the fixed matrix among the A_q."""
         xp, operator, thetas = self.xp, self.system.operator, self._thetas(t)
-        if operator.varying is None:
+        if operator.affine is None:
             return of(operator.fixed.matrix)[None, ...]
         factors = xp.stack(xp.broadcast_arrays(xp.ones_like(thetas[0]), *thetas), axis=1)
-        matrices = xp.concat([operator.fixed.matrix[None, ...], operator.varying.matrix])
+        matrices = xp.concat([operator.fixed.matrix[None, ...], operator.affine.matrix])
         return weighted_sum(of(factors), of(matrices))
 
     def _closure(self, at: Setting, z: Array) -> Array | None:

@@ -90,7 +90,8 @@ class UserFunction(ByIdentity):
 
 
 def user_function(function: Any, name: str, coefficients: int | None = 0) -> UserFunction:
-    """The name tells the use. A function that does not fit it raises an error when it is called."""
+    """The name tells the expected signature. A function without it raises an error when it is
+    called."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
     kind = name.partition("[")[0]
@@ -148,7 +149,7 @@ def require_arguments(function: Callback, count: int, message: str) -> None:
 
 
 def editable(mu: Any) -> Any:
-    """Parameters that a function can edit without harm."""
+    """A copy of the parameters, if a function could otherwise edit the caller's."""
     return {key: copied(x) for key, x in mu.items()} if type(mu) is dict else copied(mu)
 
 

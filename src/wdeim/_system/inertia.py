@@ -1,4 +1,4 @@
-"""A mass that is inverted for each member. Steady solves do without."""
+"""A parameter-dependent mass, which is inverted for each member. Steady solves do not need it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .._backend.arrays import is_complex
 from .._backend.callbacks import Caller
 from .._backend.linalg import identity, invert_each
 from .._backend.members import take_members
-from .._backend.types import Array, MaybeArray, Scalar
+from .._backend.types import Array, Scalar
 from .._solvers.equation import is_singular
 from .._solvers.system import Problem, add, real_matrices
 from .dynamics import Dynamics, times_all
@@ -22,8 +22,8 @@ class _Inverse(NamedTuple):
 
     mass: Array
     # The inverse times the mass's columns for u′, and times those for the start.
-    coupling: MaybeArray
-    entry: MaybeArray
+    coupling: Array | None
+    entry: Array | None
 
 
 class Inertial:
@@ -58,10 +58,10 @@ class Inertial:
     def rhs(self, t: Scalar, a: Array) -> Array:
         return times_all(self._inverse.mass, self._inner.rhs(t, self._unshifted(t, a)))
 
-    def nonlinear_part(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_part(self, t: Scalar, a: Array) -> Array | None:
         return self._solved(self._inner.nonlinear_part(t, self._unshifted(t, a)))
 
-    def sources(self, t: Scalar) -> MaybeArray:
+    def sources(self, t: Scalar) -> Array | None:
         shift = self._shift(t)
         linear = None if shift is None else times_all(self._inner.matrices(t), shift)
         return self._solved(add(self._inner.sources(t), linear))
@@ -78,7 +78,7 @@ class Inertial:
     def term_sizes(self, t: Scalar, a: Array) -> Array:
         return times_all(abs(self._inverse.mass), self._inner.term_sizes(t, self._unshifted(t, a)))
 
-    def nonlinear_jacobian(self, t: Scalar, a: Array) -> MaybeArray:
+    def nonlinear_jacobian(self, t: Scalar, a: Array) -> Array | None:
         jacobian, inverse = (
             self._inner.nonlinear_jacobian(t, self._unshifted(t, a)),
             self._inverse.mass,
@@ -87,7 +87,7 @@ class Inertial:
             return None
         return (real_matrices(inverse, a.dtype) if is_complex(a) else inverse) @ jacobian
 
-    def outputs(self, a: Array) -> MaybeArray:
+    def outputs(self, a: Array) -> Array | None:
         return self._inner.outputs(a)
 
     def enter(self, a: Array) -> Array:
@@ -97,13 +97,13 @@ class Inertial:
             None if entry is None else times_all(entry, self._inner.extended(a)),
         )
 
-    def leave(self, t: Scalar, a: Array) -> tuple[Array, MaybeArray]:
+    def leave(self, t: Scalar, a: Array) -> tuple[Array, Array | None]:
         return self._inner.leave(t, self._unshifted(t, a))
 
-    def _solved(self, x: Array | None) -> MaybeArray:
+    def _solved(self, x: Array | None) -> Array | None:
         return None if x is None else times_all(self._inverse.mass, x)
 
-    def _shift(self, t: Scalar) -> MaybeArray:
+    def _shift(self, t: Scalar) -> Array | None:
         coupling, u = self._inverse.coupling, self._inner.boundary_values(t)
         return None if coupling is None or u is None else -times_all(coupling, u)
 

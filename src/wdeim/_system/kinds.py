@@ -15,7 +15,7 @@ from .._expressions.tape import Value
 from .._solvers.fused.program import RowLoop
 from .._solvers.system import real_matrices
 from .functions import UserFunction, editable, scalar_values
-from .slopes import along_both_parts, block_slopes, finite_slopes
+from .jacobians import along_both_parts, block_partials, finite_partials
 from .term import BoundTerm, RowExpression, SampledTerm, Setting, Tracer
 
 
@@ -36,20 +36,20 @@ class SampledStencil(SampledTerm):
     def evaluate(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
         return _explained(self.function, call, t, self._arguments(t, x, mu, call))
 
-    def _given_slopes(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+    def _given_partials(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
         """The given derivative with respect to each needed entry, (n, B)."""
         assert self.derivative is not None
         xp, arguments = namespace(x), self._arguments(t, x, mu, call)
-        slopes = self.derivative.evaluate(call, t, arguments, x)
+        partials = self.derivative.evaluate(call, t, arguments, x)
         shape = arguments[0][0].shape
-        if slopes.ndim > 1 and slopes.shape[:-1] != shape[:-1]:
+        if partials.ndim > 1 and partials.shape[:-1] != shape[:-1]:
             raise ValueError(
-                f"{self.derivative.name} returned shape {tuple(slopes.shape[:-1])}, but must have "
-                f"the shape of its argument x, {tuple(shape[:-1])}"
+                f"{self.derivative.name} returned shape {tuple(partials.shape[:-1])}, but must "
+                f"have the shape of its argument x, {tuple(shape[:-1])}"
             )
         if self.present is not None:
-            slopes = slopes * self.present[..., None]
-        return xp.reshape(xp.broadcast_to(slopes, shape), x.shape)
+            partials = partials * self.present[..., None]
+        return xp.reshape(xp.broadcast_to(partials, shape), x.shape)
 
     def __call__(self, x: Array, mu: object, *, t: Scalar | None = None) -> Array:
         if self.width:
@@ -62,12 +62,12 @@ class SampledStencil(SampledTerm):
     def jacobian(self, term: BoundTerm, at: Setting, a: Array) -> Array:
         xp, lift, batch = namespace(a), term.lift, a.shape[1]
         rank, rows = lift.shape
-        slopes, gather = self._local_slopes(term, at, a, (rows,))
+        partials, gather = self._local_partials(term, at, a, (rows,))
         if batch < rank:
-            return lift @ xp.sum(xp.permute_dims(slopes, (2, 0, 1))[..., None] * gather, axis=1)
+            return lift @ xp.sum(xp.permute_dims(partials, (2, 0, 1))[..., None] * gather, axis=1)
         # The Jacobians of the tile are one product with the matrices lift[:, i] ⊗ gather[i, :].
         outer = xp.reshape(lift.T[:, :, None] * gather[:, :, None, :], (-1, rank * gather.shape[2]))
-        return xp.reshape(xp.reshape(slopes, (-1, batch)).T @ outer, (batch, rank, -1))
+        return xp.reshape(xp.reshape(partials, (-1, batch)).T @ outer, (batch, rank, -1))
 
     def footprint(self, rows: int, entries: int, unknowns: int) -> tuple[int, int]:
         return entries, entries
@@ -75,18 +75,18 @@ class SampledStencil(SampledTerm):
     def stencil_shape(self, entries: int) -> tuple[int, int]:
         return self.width or 1, entries // (self.width or 1)
 
-    def _local_slopes(
+    def _local_partials(
         self, term: BoundTerm, at: Setting, a: Array, shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
         """The derivatives (w, *shape, B) of values of this shape along each of their w neighbours,
         however many modes there are; and the map from the state to these neighbours, (w, p, k)."""
         xp, gather, x = namespace(a), term.gather.matrix, term.inputs(at, a)
         if self.derivative and not library_of(a).compiles:
-            slopes = self._given_slopes(at.t, x, at.mu, at.call)
-            slopes = xp.reshape(slopes, (-1, *shape, a.shape[1]))
-            slopes = finite_slopes(along_both_parts(slopes, a, axis=0))
+            partials = self._given_partials(at.t, x, at.mu, at.call)
+            partials = xp.reshape(partials, (-1, *shape, a.shape[1]))
+            partials = finite_partials(along_both_parts(partials, a, axis=0))
         else:
-            slopes = block_slopes(
+            partials = block_partials(
                 lambda x: xp.reshape(term.samples(at, a, x), (*shape, -1)),
                 x,
                 (*[1] * (len(shape) - 1), shape[-1]),
@@ -94,7 +94,7 @@ class SampledStencil(SampledTerm):
                 term.exact,
             )
         gather = real_matrices(gather, a.dtype) if is_complex(a) else gather
-        return slopes, xp.reshape(gather, (-1, shape[-1], gather.shape[1]))
+        return partials, xp.reshape(gather, (-1, shape[-1], gather.shape[1]))
 
     def _arguments(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Arguments:
         parameters = mu, Role.PARAMETERS
@@ -128,16 +128,16 @@ class SampledElements(SampledStencil):
         self._require_shape(self.function, values.shape[:-1], x, 1)
         return namespace(x).reshape(values, (x.shape[0], -1))
 
-    def _given_slopes(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
+    def _given_partials(self, t: Scalar, x: Array, mu: Array | None, call: Caller) -> Array:
         """(w, w, p, B), first along the unknowns."""
         assert self.derivative is not None
-        xp, slopes = (
+        xp, partials = (
             namespace(x),
             self.derivative.evaluate(call, t, self._arguments(t, x, mu, call), x),
         )
-        self._require_shape(self.derivative, slopes.shape[:-1], x, 2)
-        slopes = slopes if self.present is None else slopes * self.present[..., None]
-        return xp.broadcast_to(xp.moveaxis(slopes, 1, 0), (*slopes.shape[:-1], x.shape[1]))
+        self._require_shape(self.derivative, partials.shape[:-1], x, 2)
+        partials = partials if self.present is None else partials * self.present[..., None]
+        return xp.broadcast_to(xp.moveaxis(partials, 1, 0), (*partials.shape[:-1], x.shape[1]))
 
     def __call__(self, x: Array, mu: object, *, t: Scalar | None = None) -> Array:
         values = as_result(super().__call__(x, mu, t=t), x)
@@ -148,9 +148,11 @@ class SampledElements(SampledStencil):
         """One product for each element, and one for the sum; both serve the whole tile."""
         xp, (rank, rows), batch = namespace(a), term.lift.shape, a.shape[1]
         shape = self.width, rows // self.width
-        slopes, gather = self._local_slopes(term, at, a, shape)
-        slopes = xp.reshape(xp.permute_dims(slopes, (2, 1, 3, 0)), (shape[1], -1, slopes.shape[0]))
-        local = xp.reshape(slopes @ xp.moveaxis(gather, 1, 0), (rows, -1))
+        partials, gather = self._local_partials(term, at, a, shape)
+        partials = xp.reshape(
+            xp.permute_dims(partials, (2, 1, 3, 0)), (shape[1], -1, partials.shape[0])
+        )
+        local = xp.reshape(partials @ xp.moveaxis(gather, 1, 0), (rows, -1))
         lift = xp.reshape(xp.reshape(term.lift, (rank, *shape)).mT, (rank, rows))
         return xp.moveaxis(xp.reshape(lift @ local, (rank, batch, -1)), 1, 0)
 
@@ -227,8 +229,8 @@ class ProjectedQuadratic(SampledTerm):
         return values if self.theta is None else self.theta.at(t, editable(mu)) * values
 
     def jacobian(self, term: BoundTerm, at: Setting, a: Array) -> Array:
-        slopes = self._scaled(_contracted(self.tensor + self.tensor.mT, term.inputs(at, a)), at)
-        jacobian = term.lift @ namespace(a).permute_dims(slopes, (2, 0, 1)) @ term.gather.matrix
+        partials = self._scaled(_contracted(self.tensor + self.tensor.mT, term.inputs(at, a)), at)
+        jacobian = term.lift @ namespace(a).permute_dims(partials, (2, 0, 1)) @ term.gather.matrix
         return along_both_parts(jacobian, a, axis=2)
 
     def footprint(self, rows: int, entries: int, unknowns: int) -> tuple[int, int]:

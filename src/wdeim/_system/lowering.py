@@ -24,7 +24,8 @@ _ROWS_COMPARED = 6
 
 
 class Trace:
-    """All functions of a system as expressions. That is quick, and `equations` is not."""
+    """The user's functions as expressions. Tracing is cheap; `equations`, which assembles them,
+    is not."""
 
     def __init__(self, system: ReducedSystem, parameters: int | None, names: Names | None) -> None:
         self._system, self._names, self._count, self._tape = system, names, parameters, Tape()
@@ -111,7 +112,8 @@ class Trace:
         )
 
     def require_separate_rows(self, t: float, mu: Array | None) -> None:
-        """One row was traced for all, so a row alone must give what it does among them."""
+        """One row was traced to stand for all. So check that no row's value depends on the other
+        rows."""
         call = by_name(call_each, self._names)
         for term, entries in self._by_rows:
             if (shape := term.stencil_shape(entries))[1] == 1:

@@ -11,7 +11,7 @@ from .._backend.arrays import common, copied, is_complex, like, namespace
 from .._backend.callbacks import Arguments, Caller, Role
 from .._backend.identity import ByIdentity
 from .._backend.linalg import real
-from .._backend.types import Array, ArrayLike, Callback, MaybeArray
+from .._backend.types import Array, ArrayLike, Callback
 from .._checks import as_array, require_finite
 
 Result = TypeVar("Result")
@@ -63,7 +63,7 @@ def by_name(call: Caller, names: Names | None) -> Caller:
 
 def readings(
     params: Params | None, reference: Array, *, members: int | None = None
-) -> list[tuple[MaybeArray, Names | None]]:
+) -> list[tuple[Array | None, Names | None]]:
     """The parameters as (B, d) or (d,), in each way that they can be meant, the likelier first.
 
     In a dict, the first axis of each array is the batch, and a number serves all members. But one
@@ -105,7 +105,7 @@ def of_member(mu: Array | None, names: Names | None) -> Any:
     return copied(mu) if names is None or mu is None else names.unpack(copied(mu))
 
 
-def member_vector(mu: Params | None, reference: Array) -> tuple[MaybeArray, Names | None]:
+def member_vector(mu: Params | None, reference: Array) -> tuple[Array | None, Names | None]:
     vector, names = readings(mu, reference, members=0)[0]
     return like(vector, reference), names
 

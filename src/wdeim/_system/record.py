@@ -13,7 +13,7 @@ from .affine import AffineSum, MatrixSum
 from .inputs import Forcing, Signal
 from .term import ReducedTerm
 
-# A message, and the kind of solve that it forbids. A "doubt" only warns of steady solves.
+# The kind of solve that is refused, and the message. The kind "doubt" only warns in steady solves.
 Flaw: TypeAlias = tuple[Literal["transient", "steady", "doubt"], str]
 
 
@@ -32,7 +32,7 @@ class ReducedSystem(Record):
     """
 
     operator: AffineSum
-    # The terms' values lie below each other, and this takes them into the equations.
+    # The terms' values are stacked, and this matrix projects them into the equations.
     lift: Array | None
     terms: tuple[ReducedTerm, ...]
     forcings: tuple[Forcing, ...]
@@ -99,8 +99,8 @@ class ReducedSystem(Record):
             x.sampled.footprint(lift.shape[1], *x.gather.matrix.shape)
             for x, lift in self.lifted_terms
         )
-        heights, slopes = zip((other, other), *own, strict=True)
-        return max(heights), max(slopes)
+        heights, partials = zip((other, other), *own, strict=True)
+        return max(heights), max(partials)
 
     def arrays(self) -> list[Array]:
         """All but the closure's weights."""
@@ -120,13 +120,13 @@ class ReducedSystem(Record):
 
         # Functions may edit their arguments.
         parameters = (lambda: None) if mu is None else mu.copy
-        fixed, varying = self.operator.fixed, self.operator.varying
+        fixed, affine = self.operator.fixed, self.operator.affine
         total = fixed.matrix.dot(a)
         try:
-            for q, theta in enumerate(self.operator.thetas if varying else ()):
-                assert varying is not None
-                part = varying.matrix[q].dot(a)
-                part = part if varying.offset is None else part + varying.offset[q]
+            for q, theta in enumerate(self.operator.thetas if affine else ()):
+                assert affine is not None
+                part = affine.matrix[q].dot(a)
+                part = part if affine.offset is None else part + affine.offset[q]
                 total = total + checked(theta.at(t, parameters()), ()) * part
             for term, lift in self.lifted_terms:
                 x, offset = term.gather.matrix.dot(a), term.gather.offset

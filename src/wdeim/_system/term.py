@@ -16,7 +16,7 @@ from .._expressions.tape import Value
 from .._solvers.fused.program import RowLoop
 from .affine import AffineMap
 from .functions import UserFunction
-from .slopes import dense_jacobian
+from .jacobians import dense_jacobian
 
 
 class Setting(NamedTuple):

@@ -14,9 +14,9 @@ from .._backend.entrance import entrance
 from .._backend.linalg import largest_entries
 from .._backend.rows import take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import Array, ArrayLike, HostArray, Indices, MatrixLike
+from .._backend.types import Array, ArrayLike, HostArray, Indices, MatrixLike, present
 from .._checks import Unsuitable, as_array, as_count, as_indices, require_finite, unmasked
-from .forms import DenseForm, DiagonalForm, Form, SparseForm
+from .forms import DenseForm, DiagonalForm, InnerProduct, SparseForm
 from .snapshot_input import as_snapshots, in_memory, zeroed
 from .weight import Weight, WeightLike, column_norms, form_of, wrap
 
@@ -123,7 +123,7 @@ def field_errors(
     return errors
 
 
-def _field_norms(form: Form, x: Array, members: Array) -> Array:
+def _field_norms(form: InnerProduct, x: Array, members: Array) -> Array:
     mask = np.zeros(form.size)
     mask[members] = 1
     return column_norms(form, x * like(mask if x.ndim == 1 else mask[:, None], x))
@@ -148,7 +148,9 @@ def field_rows(fields: Fields, size: int) -> dict[Hashable, HostArray]:
     return rows
 
 
-def stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], size: int) -> Form:
+def stacked_form(
+    weight: WeightLike | None, rows: dict[Hashable, HostArray], size: int
+) -> InnerProduct:
     """The weight of the whole stack, repeating that of a single field if need be."""
     form = form_of(None if weight is None else Weight(weight), size)
     if not isinstance(form, DiagonalForm | DenseForm | SparseForm):
@@ -167,19 +169,19 @@ def stacked_form(weight: WeightLike | None, rows: dict[Hashable, HostArray], siz
         )
     field, local = np.divmod(position, form.size)
     if isinstance(form, DiagonalForm):
-        return DiagonalForm(size, take_rows(form.values, local))
+        return DiagonalForm(size, take_rows(present(form.values), local))
     tiled = take_rows(take_rows(form.matrix, local).T, local).T
     return DenseForm(size, tiled * like((field[:, None] == field).astype(float), tiled))
 
 
-def forms_of_fields(form: Form, rows: Iterable[HostArray]) -> list[Form]:
+def forms_of_fields(form: InnerProduct, rows: Iterable[HostArray]) -> list[InnerProduct]:
     """The diagonal blocks of a stacked weight, which must be all that it has."""
     if isinstance(form, DiagonalForm):
         values = form.values
         return [
             DiagonalForm(r.size, None if values is None else take_rows(values, r)) for r in rows
         ]
-    parts: list[Form]
+    parts: list[InnerProduct]
     if isinstance(form, SparseForm):
         blocks = [form.matrix.host[r][:, r] for r in rows]
         coupled = sum(block.nnz for block in blocks) < form.matrix.host.nnz

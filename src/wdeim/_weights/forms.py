@@ -39,7 +39,7 @@ from .._backend.places.blocks import TALL_ENOUGH
 from .._backend.records import Record, arrays_in, static
 from .._backend.rows import Rows, inner, rows_of, scale_rows, take_rows
 from .._backend.sparse import SparseMatrix
-from .._backend.types import AnyArray, Array, HostArray, MaybeArray, Scalar
+from .._backend.types import AnyArray, Array, HostArray, Scalar
 from .._kernels.tall_qr import block_gram, merge_r_factors
 from .factors import (
     DenseFactor,
@@ -60,7 +60,7 @@ _GRAM_ROWS_PER_COLUMN = 16
 Value = TypeVar("Value")
 
 
-class Form(Record):
+class InnerProduct(Record):
     """A Hermitian positive semidefinite (m, m) matrix W. All operands are matrices."""
 
     size: int = static()
@@ -97,12 +97,12 @@ class Form(Record):
     def factor(self) -> DenseFactor | SparseFactor:
         raise NotImplementedError
 
-    def scales(self, reference: Array) -> MaybeArray:
+    def scales(self, reference: Array) -> Array | None:
         """Δ = √diag(W) beside `reference`; None stands for ones."""
         diagonal = self.diagonal(reference)
         return like(namespace(diagonal).sqrt(diagonal), reference)
 
-    def rough_scales(self, reference: Array) -> MaybeArray:
+    def rough_scales(self, reference: Array) -> Array | None:
         """Δ, or where that is expensive, a stand-in of the right size."""
         return self.scales(reference)
 
@@ -176,10 +176,10 @@ class Form(Record):
         return {name: value for name, value in self.__dict__.items() if name != "_memory"}
 
 
-class DiagonalForm(Form):
+class DiagonalForm(InnerProduct):
     """A diagonal weight; without values, the identity. Rows of weight zero are ignored."""
 
-    values: MaybeArray = None
+    values: Array | None = None
 
     kind = "diagonal"
     is_diagonal = True
@@ -191,7 +191,7 @@ class DiagonalForm(Form):
     def diagonal(self, reference: Array) -> AnyArray:
         return np.ones(self.size) if self.values is None else self.values
 
-    def scales(self, reference: Array) -> MaybeArray:
+    def scales(self, reference: Array) -> Array | None:
         return None if self.values is None else super().scales(reference)
 
     def gram(self, x: Rows) -> Array:
@@ -220,7 +220,7 @@ class DiagonalForm(Form):
         return small(xp.max(self.values) * xp.max(_reciprocal(self.values)))
 
 
-class DenseForm(Form):
+class DenseForm(InnerProduct):
     matrix: Array
 
     kind = "dense"
@@ -246,7 +246,7 @@ class DenseForm(Form):
         return self._remembered("factor", lambda: dense_cholesky(self.matrix))
 
 
-class SparseForm(Form):
+class SparseForm(InnerProduct):
     matrix: SparseMatrix = static()
 
     kind = "sparse"
@@ -273,7 +273,7 @@ class SparseForm(Form):
         return x.sparse_gram(self.matrix)
 
 
-class _GivenFactorForm(Form):
+class _GivenFactorForm(InnerProduct):
     """W = L Lᴴ is never formed, so only κ(L) limits the accuracy, and not its square."""
 
     def gram(self, x: Rows) -> Array:

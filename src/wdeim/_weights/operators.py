@@ -12,9 +12,9 @@ from .._backend.arrays import eps, is_single, is_traced, known, like, namespace,
 from .._backend.linalg import adjoint, real
 from .._backend.places.blocks import Rows
 from .._backend.records import static
-from .._backend.types import Array, HostArray
+from .._backend.types import Array, HostArray, present
 from .._checks import require_finite, warn
-from .forms import Form
+from .forms import InnerProduct
 from .spectrum import VERY_STIFF
 from .validation import checked_diagonal, indefinite, single_precision_warning, singular
 
@@ -22,7 +22,7 @@ from .validation import checked_diagonal, indefinite, single_precision_warning, 
 _PROBED_SIZE = 20_000
 
 
-class OperatorForm(Form):
+class OperatorForm(InnerProduct):
     multiply: Callable[[Array], Any] = static()
     given_diagonal: Array | None = None
 
@@ -83,7 +83,7 @@ class OperatorForm(Form):
         if known(mean_diagonal <= 0):
             raise indefinite("random vectors have no positive squared norm")
         if self.given_diagonal is not None:
-            return self.scales(reference)
+            return present(self.scales(reference))
         return like(xp.full(self.size, xp.sqrt(mean_diagonal)), reference)
 
     def factor(self) -> NoReturn:

@@ -11,7 +11,7 @@ from .._backend.places.blocks import Rows
 from .._backend.rows import rows_of
 from .._backend.types import Array
 from .._checks import NotFinite, as_array, as_matrix, masked_entries, require_finite, warn
-from .forms import Form
+from .forms import InnerProduct
 
 # A list of vectors that are this many times longer than it is looks like snapshots, not like rows.
 _SUSPICIOUS_RATIO, _SHORTEST_SNAPSHOT = 4, 20
@@ -40,7 +40,7 @@ def as_snapshots(x: Any, *, lazy: bool = False) -> Array:
     return x
 
 
-def absent_rows(data: Rows, form: Form) -> Array | None:
+def absent_rows(data: Rows, form: InnerProduct) -> Array | None:
     """A mask of the rows that no snapshot has; None if all are there. Other gaps are refused."""
     gaps = to_host(data.map_here(_gaps))
     if not gaps.any():
@@ -79,7 +79,7 @@ def zeroed(x: Array, absent: Array | None) -> Array:
     return namespace(x).where(absent if x.ndim == 1 else absent[:, None], 0.0, x)
 
 
-def in_memory(data: Array, form: Form) -> tuple[Array, Array | None]:
+def in_memory(data: Array, form: InnerProduct) -> tuple[Array, Array | None]:
     """Finite snapshots, and the rows that were absent."""
     rows = rows_of(data)
     absent = absent_rows(rows, form)

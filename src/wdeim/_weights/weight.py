@@ -19,7 +19,14 @@ from .._backend.rows import find_rows, rows_of
 from .._backend.sparse import SparseMatrix
 from .._backend.types import Array, ArrayLike, MatrixLike
 from .._checks import as_array, as_count, as_vectors, require_finite, require_finite_entries
-from .forms import DenseFactorForm, DenseForm, DiagonalForm, Form, SparseFactorForm, SparseForm
+from .forms import (
+    DenseFactorForm,
+    DenseForm,
+    DiagonalForm,
+    InnerProduct,
+    SparseFactorForm,
+    SparseForm,
+)
 from .operators import OnHost, OperatorForm
 from .validation import checked_dense, checked_diagonal, checked_sparse
 
@@ -40,7 +47,7 @@ class Weight(Movable):
         (array([3., 8.]), 5.0)
     """
 
-    _form: Form
+    _form: InnerProduct
 
     @entrance
     def __init__(self, matrix: WeightLike) -> None:
@@ -126,7 +133,7 @@ class Weight(Movable):
 WeightLike: TypeAlias = Weight | MatrixLike
 
 
-def form_of(weight: Weight | None, size: int) -> Form:
+def form_of(weight: Weight | None, size: int) -> InnerProduct:
     return DiagonalForm(size) if weight is None else weight._form
 
 
@@ -161,7 +168,7 @@ def columnwise(function: Callable[[Array], Array], x: Array) -> Array:
     return xp.moveaxis(xp.reshape(result, (result.shape[0], *moved.shape[1:])), 0, -2)
 
 
-def column_norms(form: Form, x: Array) -> Array:
+def column_norms(form: InnerProduct, x: Array) -> Array:
     def norms(columns: Array) -> Array:
         peak, unit = _normalized(columns)
         return _rescaled_roots(unit, form.apply(unit), peak)
@@ -186,11 +193,11 @@ def _rescaled_roots(unit: Array, weighted: Array, peak: Array) -> Array:
     return xp.where(squares <= 0, 0.0, peak * xp.sqrt(xp.where(squares <= 0, 1.0, squares)))
 
 
-def wrap(form: Form) -> Weight:
+def wrap(form: InnerProduct) -> Weight:
     return assemble(Weight, _form=form)
 
 
-def _read(matrix: Any) -> Form:
+def _read(matrix: Any) -> InnerProduct:
     if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
         return OperatorForm(_square(matrix, "weight"), OnHost(matrix))
     if is_sparse(matrix):

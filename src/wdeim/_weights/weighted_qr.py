@@ -20,10 +20,10 @@ from .._backend.arrays import (
 from .._backend.libraries import library_of
 from .._backend.linalg import adjoint
 from .._backend.rows import rows_of, times
-from .._backend.types import Array, MaybeArray
+from .._backend.types import Array
 from .._checks import warn
 from .._kernels.tall_qr import ImplicitQR, orthogonalize
-from .forms import Form
+from .forms import InnerProduct
 from .spectrum import VERY_STIFF
 from .validation import single_precision_warning
 
@@ -31,13 +31,13 @@ from .validation import single_precision_warning
 class ImplicitSVD(NamedTuple):
     """y = (tall @ mixing) diag(values) rightᴴ, with W-orthonormal tall @ mixing."""
 
-    tall: MaybeArray
+    tall: Array | None
     mixing: Array
     values: Array
     right: Array
 
 
-def weighted_qr(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitQR:
+def weighted_qr(y: Array, form: InnerProduct, *, overwrite: bool = False) -> ImplicitQR:
     """Orthonormalize in the diagonal of W first, so that κ(y) and κ(W) never multiply."""
     if _takes_double(y, form):
         with library_of(y).allowing_double():
@@ -53,13 +53,13 @@ def weighted_qr(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitQR:
     return ImplicitQR(tall, mixing @ (vectors * inverse), roots[:, None] * (adjoint(vectors) @ r))
 
 
-def weighted_svd(y: Array, form: Form, *, overwrite: bool = False) -> ImplicitSVD:
+def weighted_svd(y: Array, form: InnerProduct, *, overwrite: bool = False) -> ImplicitSVD:
     tall, mixing, r = weighted_qr(y, form, overwrite=overwrite)
     left, values, right = namespace(r).linalg.svd(r)
     return ImplicitSVD(tall, mixing @ left, values, adjoint(right))
 
 
-def polish(u: Array, form: Form) -> Array:
+def polish(u: Array, form: InnerProduct) -> Array:
     """Make nearly W-orthonormal columns so to rounding, in place where that is possible.
 
     The correction is triangular: leading columns keep their span. Zero columns stay zero.
@@ -88,7 +88,7 @@ def polish(u: Array, form: Form) -> Array:
     return u
 
 
-def _takes_double(x: Array, form: Form) -> bool:
+def _takes_double(x: Array, form: InnerProduct) -> bool:
     """JAX cannot take a gradient in double precision unless that is on for the whole program."""
     if not (form.needs_double(x) and is_traced(lift(x))):
         return form.needs_double(x)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from .._backend.types import Array
-from ._entries import Step, coordinates_of, fibres, flat_index
+from ._entries import EntryStep, coordinates_of, fibres, flat_index
 from ._program import Operation, Value, constant_entries
 
 # The axes of a block of the first input: so many last ones, or the one that a parameter names.
@@ -30,7 +30,7 @@ def block_axes(operation: Operation, value: Value, is_first: bool = False) -> li
     return list(range(dimensions - kind, len(value.shape)))
 
 
-def blockwise(operation: Operation, output: Value, wanted: Array) -> Step:
+def blockwise(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     """Run the operation itself on the blocks that hold a wanted entry."""
     inner, position = block_axes(operation, output), coordinates_of(output, wanted)
     outer = [axis for axis in range(len(output.shape)) if axis not in inner]
@@ -56,7 +56,7 @@ def blockwise(operation: Operation, output: Value, wanted: Array) -> Step:
         result = results[number] if primitive.multiple_results else results
         return result.reshape(first.size, -1)[which, within]
 
-    return Step(reads, compute)
+    return EntryStep(reads, compute)
 
 
 def unknown_axes(gather: Operation) -> list[int]:
@@ -75,7 +75,7 @@ def _components(indices: Value) -> list[Value]:
     return source.inputs if source and is_stack else [indices] * count
 
 
-def look_up(operation: Operation, output: Value, wanted: Array) -> Step:
+def look_up(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     """A gather at indices that are not known. It reads all that they could point at."""
     (table, indices), params = operation.inputs, operation.params
     numbers, position = params["dimension_numbers"], coordinates_of(output, wanted)
@@ -109,7 +109,7 @@ def look_up(operation: Operation, output: Value, wanted: Array) -> Step:
         fill = jnp.asarray(params["fill_value"], found.dtype)
         return jnp.where((inside == given).all(axis=0), found, fill)
 
-    return Step(
+    return EntryStep(
         [
             (table, fibres(table.shape, [], [], indexed, 1) + starts),
             (indices, fibres(indices.shape, range(len(batch)), batch, [len(batch)], wanted.size)),

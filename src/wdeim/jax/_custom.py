@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from .._backend.types import AnyArray, Array
-from ._entries import Step
+from ._entries import EntryStep
 from ._program import Operation, Program, Value, constant_value
 
 CUSTOM_CALLS = (
@@ -50,7 +50,7 @@ class CustomCall:
             self._program_of(body, lambda x: x[1:]) for body in self.operation.params["branches"]
         ]
 
-    def switched(self, branches: list[Any]) -> Step:
+    def switched(self, branches: list[Any]) -> EntryStep:
         """Only the branch that is taken runs, so the others cannot spoil a gradient."""
         needs = [
             functools.reduce(np.union1d, x) for x in zip(*(b.needs for b in branches), strict=True)
@@ -60,7 +60,7 @@ class CustomCall:
             (self.operation.inputs[0], np.zeros((), int)),
             *zip(self.inputs, needs, strict=True),
         ]
-        return Step(reads, lambda index, *inputs: jax.lax.switch(index, functions, *inputs))
+        return EntryStep(reads, lambda index, *inputs: jax.lax.switch(index, functions, *inputs))
 
     def tangent_program(self) -> Program | None:
         """(inputs, their tangents) → output tangents; None if the rule is a nonlinear VJP."""
@@ -88,7 +88,7 @@ class CustomCall:
 
         return self._traced(cotangents, [self.outputs[i] for i in self.float_outputs])
 
-    def with_tangents(self, value: Any, derivative: Any) -> Step:
+    def with_tangents(self, value: Any, derivative: Any) -> EntryStep:
         count, floats, float_outputs = len(self.inputs), self.float_inputs, self.float_outputs
         needs = list(value.needs)
         sources = [*range(count), *floats]
@@ -110,9 +110,9 @@ class CustomCall:
             return results, changes
 
         function.defjvp(rule)
-        return Step(list(zip(self.inputs, needs, strict=True)), function)
+        return EntryStep(list(zip(self.inputs, needs, strict=True)), function)
 
-    def with_cotangents(self, value: Any, derivative: Any, wanted: list[Array]) -> Step:
+    def with_cotangents(self, value: Any, derivative: Any, wanted: list[Array]) -> EntryStep:
         count, floats, float_outputs = len(self.inputs), self.float_inputs, self.float_outputs
         needs = [np.union1d(*pair) for pair in zip(value.needs, derivative.needs, strict=False)]
         seen = [np.union1d(*pair) for pair in zip(wanted, derivative.needs[count:], strict=True)]
@@ -127,7 +127,7 @@ class CustomCall:
             return tuple(results)
 
         function.defvjp(lambda *primals: (function(*primals), primals), backward)
-        return Step(list(zip(self.inputs, needs, strict=True)), function)
+        return EntryStep(list(zip(self.inputs, needs, strict=True)), function)
 
     def _program_of(self, body: Any, arguments: Callable[[tuple[Array, ...]], Any]) -> Program:
         return self._in_its_place(lambda *operands: core.jaxpr_as_fun(body)(*arguments(operands)))

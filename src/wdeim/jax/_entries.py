@@ -14,7 +14,7 @@ from ._program import Value
 Reads = list[tuple[Value, Array]]
 
 
-class Step(NamedTuple):
+class EntryStep(NamedTuple):
     reads: Reads
     compute: Callable[..., Any] | None  # None: the reads, put end to end, taken in `order`
     order: Array | None = None

@@ -1,6 +1,6 @@
 """For each kind of operation: which input entries some output entries need, and how to get them.
 
-A rule gives a `Step`, whose `compute` receives each of
+A rule gives a `EntryStep`, whose `compute` receives each of
 its `reads` as an array of the shape of those indices, and returns the wanted entries as a vector.
 `compute` must not close over a `Value`, which would keep the full-size program alive.
 """
@@ -19,8 +19,8 @@ from jax import lax
 from .._backend.types import Array, DType
 from ._blocks import BLOCKWISE, block_axes, blockwise, look_up, unknown_axes
 from ._entries import (
+    EntryStep,
     Reads,
-    Step,
     Unsupported,
     broadcast_entries,
     coordinates_of,
@@ -68,7 +68,7 @@ _SCATTERS = {
 }
 
 
-def elementwise(operation: Operation, output: Value, wanted: Array) -> Step:
+def elementwise(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     inputs = operation.inputs
     if operation.name == "bitcast_convert_type" and inputs[0].shape != output.shape:
         raise Unsupported("between types of different widths")
@@ -78,22 +78,22 @@ def elementwise(operation: Operation, output: Value, wanted: Array) -> Step:
         return _picked([(case, wanted, which == i) for i, case in enumerate(inputs[1:])])
     reads = [(x, broadcast_entries(x.shape, output, wanted)) for x in inputs]
     primitive, params = operation.equation.primitive, operation.params
-    return Step(reads, lambda *values: primitive.bind(*values, **params))
+    return EntryStep(reads, lambda *values: primitive.bind(*values, **params))
 
 
-def identity(operation: Operation, output: Value, wanted: Array) -> Step:
+def identity(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     if operation.params.get("dimensions") is not None and operation.name == "reshape":
         return move(operation, output, wanted)
-    return Step([(operation.inputs[0], wanted)], None)
+    return EntryStep([(operation.inputs[0], wanted)], None)
 
 
-def broadcast(operation: Operation, output: Value, wanted: Array) -> Step:
+def broadcast(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     shape = np.ones(len(output.shape), dtype=int)
     shape[list(operation.params["broadcast_dimensions"])] = operation.inputs[0].shape
-    return Step([(operation.inputs[0], broadcast_entries(tuple(shape), output, wanted))], None)
+    return EntryStep([(operation.inputs[0], broadcast_entries(tuple(shape), output, wanted))], None)
 
 
-def move(operation: Operation, output: Value, wanted: Array) -> Step:
+def move(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     """Run the operation itself on entry numbers, and see where they end up."""
     if operation.name == "gather" and operation.inputs[1].varies:
         return look_up(operation, output, wanted)
@@ -119,7 +119,7 @@ def move(operation: Operation, output: Value, wanted: Array) -> Step:
     return _picked(choices)
 
 
-def scatter(operation: Operation, output: Value, wanted: Array) -> Step:
+def scatter(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     """`.at[].add` and its kin: find the target of each update with the matching gather."""
     operand, indices, updates = operation.inputs
     if not operation.tables:
@@ -150,9 +150,9 @@ def scatter(operation: Operation, output: Value, wanted: Array) -> Step:
     )
     counts = np.bincount(slots, minlength=wanted.size)
     if not hits.size:
-        return Step([(operand, wanted)], None)
+        return EntryStep([(operand, wanted)], None)
     if method != "add":
-        return Step(
+        return EntryStep(
             [(operand, wanted), (updates, hits)],
             lambda old, new: getattr(jnp.asarray(old).at[slots], method)(new),
         )
@@ -160,33 +160,33 @@ def scatter(operation: Operation, output: Value, wanted: Array) -> Step:
     used = (np.arange(counts.max()) < counts[:, None]).T
     table = np.full(used.shape, hits[0])
     table.T[used.T] = hits[np.argsort(slots, kind="stable")]
-    return Step(
+    return EntryStep(
         [(operand, wanted), (updates, table)],
         lambda old, new: old + _total(jnp.where(used, new, jnp.zeros((), new.dtype))),
     )
 
 
-def reduction(operation: Operation, output: Value, wanted: Array) -> Step:
+def reduction(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     (operand,), axes = operation.inputs, operation.params["axes"]
     kept = [axis for axis in range(len(operand.shape)) if axis not in axes]
     table = fibres(operand.shape, kept, coordinates_of(output, wanted), axes, wanted.size)
     reduce, dtype = _REDUCTIONS[operation.name], output.dtype
-    return Step([(operand, table)], lambda values: reduce(values, axis=0).astype(dtype))
+    return EntryStep([(operand, table)], lambda values: reduce(values, axis=0).astype(dtype))
 
 
-def cumulative(operation: Operation, output: Value, wanted: Array) -> Step:
+def cumulative(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     axis, coordinates = operation.params["axis"], list(coordinates_of(output, wanted))
     position = coordinates.pop(axis)
     kept = [other for other in range(len(output.shape)) if other != axis]
     table = fibres(output.shape, kept, coordinates, [axis], wanted.size)
     primitive, params = operation.equation.primitive, operation.params | {"axis": 0}
     members = np.arange(wanted.size)
-    return Step(
+    return EntryStep(
         [(operation.inputs[0], table)], lambda x: primitive.bind(x, **params)[position, members]
     )
 
 
-def contraction(operation: Operation, output: Value, wanted: Array) -> Step:
+def contraction(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     summed, batched = operation.params["dimension_numbers"]
     coordinates = list(coordinates_of(output, wanted))
     shared, own = coordinates[: len(batched[0])], coordinates[len(batched[0]) :]
@@ -201,10 +201,10 @@ def contraction(operation: Operation, output: Value, wanted: Array) -> Step:
     for operand, table in reads:
         if not operand.varies and not (used := constant_entries(operand, table) != 0).all():
             return _sparse_contraction(reads, used, dtype)
-    return Step(reads, lambda left, right: _total(left * right).astype(dtype))
+    return EntryStep(reads, lambda left, right: _total(left * right).astype(dtype))
 
 
-def _sparse_contraction(reads: Reads, used: Any, dtype: DType) -> Step:
+def _sparse_contraction(reads: Reads, used: Any, dtype: DType) -> EntryStep:
     """Read only what the entries of a constant that are not zero multiply, as in a band."""
     order = np.argsort(~used, axis=0, kind="stable")[: used.sum(axis=0).max()]
     columns = np.arange(used.shape[1])
@@ -216,10 +216,10 @@ def _sparse_contraction(reads: Reads, used: Any, dtype: DType) -> Step:
         left, right = (jnp.where(used, x, jnp.zeros((), x.dtype)) for x in factors)
         return _total(left * right).astype(dtype)
 
-    return Step([(x, table) for (x, _), table in zip(reads, tables, strict=True)], compute)
+    return EntryStep([(x, table) for (x, _), table in zip(reads, tables, strict=True)], compute)
 
 
-def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
+def convolution(operation: Operation, output: Value, wanted: Array) -> EntryStep:
     params, (image, kernel) = operation.params, operation.inputs
     if params["batch_group_count"] != 1:
         raise Unsupported("with batch groups")
@@ -245,7 +245,7 @@ def convolution(operation: Operation, output: Value, wanted: Array) -> Step:
     dtype = output.dtype
     if inside.any():
         pixels = np.where(inside, pixels, pixels[inside][0])
-    return Step(
+    return EntryStep(
         [(image, pixels), (kernel, taps)],
         lambda x, w: _total(jnp.where(inside, x, jnp.zeros((), x.dtype)) * w).astype(dtype),
     )
@@ -278,10 +278,10 @@ def _total(terms: Array) -> Array:
     return sum(terms[1:], start=terms[0]) if 0 < len(terms) <= 12 else jnp.sum(terms, axis=0)
 
 
-def _picked(choices: list[tuple[Value, Array, Array]]) -> Step:
+def _picked(choices: list[tuple[Value, Array, Array]]) -> EntryStep:
     """Each wanted entry is a copy: for each source, its entries and which of them count."""
     order = np.argsort(np.concatenate([np.flatnonzero(mask) for _, _, mask in choices]))
-    return Step(
+    return EntryStep(
         [(source, entries[mask]) for source, entries, mask in choices if mask.any()], None, order
     )
 
@@ -296,7 +296,7 @@ def _numbered(value: Value) -> Array:
     return np.arange(value.size, dtype=np.int32).reshape(value.shape)
 
 
-RULES: dict[str, Callable[[Operation, Value, Array], Step]] = {
+RULES: dict[str, Callable[[Operation, Value, Array], EntryStep]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), elementwise),
     **dict.fromkeys(_IDENTITIES, identity),
     **dict.fromkeys(_MOVES, move),

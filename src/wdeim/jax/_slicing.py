@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.types import Array
 from ._custom import CUSTOM_CALLS, CustomCall
-from ._entries import Reads, Step, Unsupported
+from ._entries import EntryStep, Reads, Unsupported
 from ._program import FEW, Operation, Program, Value, constant_entries
 from ._refusal import refusal
 from ._rewrites import LONGEST_LOOP
@@ -38,11 +38,11 @@ class Limits(NamedTuple):
     checks_coupling: bool = True
 
 
-class _Task(NamedTuple):
+class _SlicingTask(NamedTuple):
     """Compute the wanted entries of some values from `step.reads`, as a list of vectors."""
 
     values: list[Value]
-    step: Step
+    step: EntryStep
 
 
 class Slice:
@@ -107,7 +107,7 @@ def _fetcher(slot: int, positions: Array) -> Callable[[list[Array]], Array]:
 
 def _trace_back(
     program: Program, targets: Reads, limits: Limits
-) -> tuple[dict[Value, Array], list[_Task]]:
+) -> tuple[dict[Value, Array], list[_SlicingTask]]:
     needed: dict[Value, Array] = {}
 
     def request(reads: Reads) -> None:
@@ -127,17 +127,19 @@ def _trace_back(
     return needed, tasks
 
 
-def _tasks(program: Program, operation: Operation, wanted: Reads, limits: Limits) -> list[_Task]:
+def _tasks(
+    program: Program, operation: Operation, wanted: Reads, limits: Limits
+) -> list[_SlicingTask]:
     outputs = [value for value, _ in wanted]
     if operation.name in CUSTOM_CALLS:
-        return [_Task(outputs, _custom_step(operation, wanted, limits))]
+        return [_SlicingTask(outputs, _custom_step(operation, wanted, limits))]
     if operation.name == "cond":
         call, entries = CustomCall(operation, outputs), [entries for _, entries in wanted]
         branches = (
             Slice(x, list(zip(x.outputs, entries, strict=True)), limits)
             for x in call.branch_programs()
         )
-        return [_Task(outputs, call.switched(list(branches)))]
+        return [_SlicingTask(outputs, call.switched(list(branches)))]
     on_state = any(x.on_state for x in operation.inputs)
     try:
         if operation.name not in RULES:
@@ -150,17 +152,19 @@ def _tasks(program: Program, operation: Operation, wanted: Reads, limits: Limits
         largest = max(x.size for x in (*operation.inputs, *operation.outputs) if x.varies)
         size = limits.state_size
         if largest < (min(size, FEW) if on_state else max(size // 2, FEW)):
-            return [_Task(outputs, _whole_step(operation, wanted))]
+            return [_SlicingTask(outputs, _whole_step(operation, wanted))]
         name = f"'{operation.name}' {reason}".strip()
         kind = "couples all entries of its input" if operation.name == "fft" else "is not supported"
         cause = f"an operation {str(reason) or 'of this kind'} cannot be cut down to a few rows"
         raise refusal(
             operation.place, _CAUSES.get(operation.name, cause), f"{name} {kind}"
         ) from None
-    return [_Task([value], _listed(step)) for value, step in zip(outputs, steps, strict=True)]
+    return [
+        _SlicingTask([value], _listed(step)) for value, step in zip(outputs, steps, strict=True)
+    ]
 
 
-def _listed(step: Step) -> Step:
+def _listed(step: EntryStep) -> EntryStep:
     compute = step.compute
     return step if compute is None else step._replace(compute=lambda *values: [compute(*values)])
 
@@ -186,7 +190,7 @@ def _require_local(program: Program, operation: Operation, wanted: Any, limits: 
             )
 
 
-def _whole_step(operation: Operation, wanted: Reads) -> Step:
+def _whole_step(operation: Operation, wanted: Reads) -> EntryStep:
     function = operation.function
     picks = [(operation.outputs.index(value), entries) for value, entries in wanted]
 
@@ -194,10 +198,10 @@ def _whole_step(operation: Operation, wanted: Reads) -> Step:
         results = function(*values)
         return [results[i].reshape(-1)[entries] for i, entries in picks]
 
-    return Step([(x, np.arange(x.size).reshape(x.shape)) for x in operation.inputs], compute)
+    return EntryStep([(x, np.arange(x.size).reshape(x.shape)) for x in operation.inputs], compute)
 
 
-def _custom_step(operation: Operation, wanted: Reads, limits: Limits) -> Step:
+def _custom_step(operation: Operation, wanted: Reads, limits: Limits) -> EntryStep:
     """Restrict a function with a custom derivative, and that derivative, and pair them again."""
     call = CustomCall(operation, [value for value, _ in wanted])
     entries = [entries for _, entries in wanted]

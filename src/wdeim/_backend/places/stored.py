@@ -10,7 +10,7 @@ from ... import _progress
 from ..arrays import is_array, is_sparse
 from ..linalg import adjoint, adjoint_times
 from ..sparse import SparseMatrix, halo
-from ..types import Array, HostArray, MaybeArray
+from ..types import AnyArray, Array, HostArray
 from .blocks import Rows, as_block, slices
 
 # Blocks follow the chunks of the file, unless those are longer than so many blocks.
@@ -54,7 +54,7 @@ class Stored(Rows):
         held = None
         for start in range(-width, columns, width):
             first, following = max(start, 0), None
-            total: MaybeArray = 0
+            total: AnyArray | int = 0
             for block, piece in _progress.track(pieces):
                 x = self.read(block, slice(first, start + 2 * width if held is None else columns))
                 part = x[:, start + width - first :][:, :width]

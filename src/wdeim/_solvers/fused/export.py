@@ -13,7 +13,7 @@ from ..._backend.types import HostArray
 from ..methods import STEADY
 from ..plan import Plan
 from ..status import Status
-from .program import Program
+from .program import KernelProgram
 from .source import initializer, source_of, text_of
 
 # No method has more vectors of the state's length on the stack than this.
@@ -22,7 +22,7 @@ _VECTORS = 64
 
 def export(
     path: Path,
-    program: Program,
+    program: KernelProgram,
     plan: Plan,
     options: dict[str, float],
     atol: HostArray | None,
@@ -42,7 +42,7 @@ def export(
     if atol is not None:
         arrays["real MODEL_ATOL"] = atol.ravel()
         listed.append(".atol = MODEL_ATOL")
-    entries = sum(sizes[x] for x in ("VALUES", "X", "X", "S", "SLOPES", "K", "OFFSETS_COUNT"))
+    entries = sum(sizes[x] for x in ("VALUES", "X", "X", "S", "PARTIALS", "K", "OFFSETS_COUNT"))
     entries += sizes["N"] * (3 * sizes["N"] + sizes["Q"] + sizes["READOUT_COUNT"] + _VECTORS)
     how = f"rtol {options['rtol']:g}" if options["rtol"] else f"{plan.substeps} steps between times"
     words = {

@@ -18,7 +18,7 @@ from ..._backend.types import Array, HostArray
 from ..plan import PerMember, Plan, Shared, Tolerances
 from ..status import Outcome
 from .compiler import library_for
-from .program import Program
+from .program import KernelProgram
 from .source import THREADS, job_type, source_of
 
 # The matrices of a member, as in tile.c; and a grid that fills any GPU.
@@ -30,7 +30,7 @@ _BRIEF = 2e8
 class Kernel:
     """A program that is built for one method, and for the place of `reference`."""
 
-    def __init__(self, program: Program, plan: Plan, reference: Array) -> None:
+    def __init__(self, program: KernelProgram, plan: Plan, reference: Array) -> None:
         self.program, self.source = program, source_of(program, plan)
         self.on_gpu = library_of(reference).on_gpu(reference)
         self._beside: Any = copied(reference[:0, :0]) if self.on_gpu else program.numbers

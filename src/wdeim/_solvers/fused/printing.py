@@ -33,18 +33,18 @@ _SIGNATURES = {
     "parameters": "at_parameters(Tile *m)",
     "times": "at_times(Tile *m, const double *t)",
     "terms": "evaluate_terms(const Tile *m, vec *samples)",
-    "slopes": "evaluate_slopes(Tile *m)",
+    "slopes": "evaluate_partials(Tile *m)",
 }
 
 
-class Pile:
-    """Arrays that the kernel gets as one."""
+class ArrayPool:
+    """Collects the arrays that the kernel gets as one contiguous buffer."""
 
     def __init__(self) -> None:
         self._parts: list[HostArray] = []
 
     def add(self, *arrays: HostArray) -> int:
-        """The position of the first."""
+        """Append an array, and return the position of its first entry."""
         position = sum(x.size for x in self._parts)
         self._parts += [x.ravel() for x in arrays]
         return position
@@ -54,15 +54,15 @@ class Pile:
         return np.concatenate([*self._parts, [0]]).astype(dtype)
 
 
-class Data:
+class KernelData:
     def __init__(self) -> None:
-        self.numbers, self.indices, self.tables = Pile(), Pile(), Pile()
+        self.numbers, self.indices, self.tables = ArrayPool(), ArrayPool(), ArrayPool()
 
 
 class Printer:
     """Collects the four generated functions."""
 
-    def __init__(self, tape: Tape, data: Data) -> None:
+    def __init__(self, tape: Tape, data: KernelData) -> None:
         self._data, self.slots = data, 0
         self._tables = [f"{data.tables.add(x)}, {x.shape[1]}" for x in tape.tables]
         self._assigned: list[tuple[int, Value]] = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backend.types import DType, HostArray
 from ..._expressions.tape import TIME, Node, Tape, Value, reads, slopes
-from .printing import Data, Printer
+from .printing import KernelData, Printer
 
 # Pairs of a factor and the matrix or column that it multiplies.
 Sum: TypeAlias = Sequence[tuple[Value, HostArray]]
@@ -43,7 +43,7 @@ class Equations(NamedTuple):
     offsets: Sum
 
 
-class Program(NamedTuple):
+class KernelProgram(NamedTuple):
     sizes: dict[str, int]
     expressions: str
     numbers: HostArray
@@ -51,8 +51,8 @@ class Program(NamedTuple):
     tables: HostArray
 
     @classmethod
-    def of(cls, system: Equations, real: DType) -> Program:
-        (size, width), data = system.enter.shape, Data()
+    def of(cls, system: Equations, real: DType) -> KernelProgram:
+        (size, width), data = system.enter.shape, KernelData()
         names = "linear", "sources", "origin", "readout", "offsets"
         sums = {name.upper(): _merged(getattr(system, name)) for name in names}
         printer, sizes = Printer(system.tape, data), {}
@@ -71,7 +71,7 @@ class Program(NamedTuple):
         }
         for name, parts in matrices.items():
             sizes[f"{name}_AT"] = data.numbers.add(*(x.T for x in parts))
-        samples, slope_rows, slope_inputs = _print_terms(printer, system.terms)
+        samples, partial_rows, partial_inputs = _print_terms(printer, system.terms)
         timed = {name: any(reads(x) & TIME for x in terms) for name, terms in sums.items()}
         sizes |= {
             "N": size,
@@ -81,9 +81,9 @@ class Program(NamedTuple):
             "Q": sizes["LINEAR_COUNT"],
             "X": len(system.gather),
             "S": samples,
-            "SLOPES": sum(map(len, slope_rows)),
-            "SLOPE_ROWS_AT": data.indices.add(*slope_rows),
-            "SLOPE_INPUTS_AT": data.indices.add(*slope_inputs),
+            "PARTIALS": sum(map(len, partial_rows)),
+            "PARTIAL_ROWS_AT": data.indices.add(*partial_rows),
+            "PARTIAL_INPUTS_AT": data.indices.add(*partial_inputs),
             "SINGLE": real == np.float32,
             "VARIES": timed["LINEAR"],
             "TIMED_READOUT": timed["READOUT"] or timed["OFFSETS"],
@@ -112,15 +112,16 @@ def _merged(terms: Sum) -> dict[Value, HostArray]:
 def _print_terms(
     printer: Printer, terms: list[RowLoop]
 ) -> tuple[int, list[HostArray], list[HostArray]]:
-    """The number of samples; and for each slope, the sample and the input that it connects."""
-    samples, first_slope, slope_rows, slope_inputs = 0, 0, [], []
+    """The number of samples; and for each partial derivative, the sample and the input that it
+    links."""
+    samples, first_partial, partial_rows, partial_inputs = 0, 0, [], []
     for values, coefficients, inputs, _ in terms:
         count, derivatives = inputs.shape[1], slopes(values)
         found = [x for own in derivatives for x in own.values()]
         for i, own in enumerate(derivatives):
-            slope_rows += [samples + i * count + np.arange(count)] * len(own)
-            slope_inputs += [inputs[j] for j in own]
+            partial_rows += [samples + i * count + np.arange(count)] * len(own)
+            partial_inputs += [inputs[j] for j in own]
         printer.over_rows("terms", "samples", samples, values, coefficients, inputs)
-        printer.over_rows("slopes", "m->slope", first_slope, found, coefficients, inputs)
-        samples, first_slope = samples + len(values) * count, first_slope + len(found) * count
-    return samples, slope_rows, slope_inputs
+        printer.over_rows("slopes", "m->partial", first_partial, found, coefficients, inputs)
+        samples, first_partial = samples + len(values) * count, first_partial + len(found) * count
+    return samples, partial_rows, partial_inputs

@@ -13,7 +13,7 @@ from ..._backend.types import DType, HostArray
 from ..plan import Plan
 from ..status import Status
 from .printing import literal
-from .program import Program
+from .program import KernelProgram
 
 # The threads of a CUDA block.
 THREADS = 64
@@ -24,7 +24,7 @@ def text_of(name: str) -> str:
     return (resources.files(__package__) / "c" / name).read_text(encoding="ascii")
 
 
-def source_of(program: Program, plan: Plan, ending: str = "") -> str:
+def source_of(program: KernelProgram, plan: Plan, ending: str = "") -> str:
     """It serves every target. Macros that the compiler sets, or is given, choose among them."""
     solver = f"system equation {plan.method.kernel_files} entry".split()
     files = [text_of("tile.c"), text_of("algebra.c"), program.expressions]

@@ -10,12 +10,12 @@ from ..._backend.arrays import like, to_host
 from ..._backend.callbacks import fetching_results
 from ..._backend.libraries import library_of
 from ..._backend.types import Array, HostArray
+from ..._models.lifting import DirichletLifting
 from ..._models.model import Model, parts_of
-from ..._models.pins import Pins
 from ..._models.terms import example_of
 from ..._pod.basis import Basis
 from ..._system.parameters import of_member
-from ..data import Data
+from ..data import TrainingData
 from ..design import Task
 from ..space import Space
 from .maker import ProjectionMaker
@@ -45,11 +45,13 @@ class ProjectionFactory:
             return all(library_of(x).on_host for x in results)
         return False
 
-    def lifting(self, size: int) -> Pins | None:
-        return Pins.of(self._full, size) if self._full.dirichlet else None
+    def lifting(self, size: int) -> DirichletLifting | None:
+        return DirichletLifting.of(self._full, size) if self._full.dirichlet else None
 
     def space(self, task: Task, snapshots: Array) -> Space:
         return split_space(self._full, task, snapshots) or Space.of(task, snapshots)
 
-    def maker(self, data: Data, used: HostArray, basis: Callable[[int], Basis]) -> ProjectionMaker:
+    def maker(
+        self, data: TrainingData, used: HostArray, basis: Callable[[int], Basis]
+    ) -> ProjectionMaker:
         return ProjectionMaker(self._sampler(data), used, basis)

@@ -9,7 +9,7 @@ from ..._backend.rows import scale_rows
 from ..._backend.types import Array, HostArray
 from ..._checks import Unsuitable
 from ..._models.dirichlet import free_rows
-from ..._models.model import Parts
+from ..._models.parts import Parts
 from ..._pod.basis import basis_form
 from ..._pod.pod import pod
 from ..._reduction.algebra import total

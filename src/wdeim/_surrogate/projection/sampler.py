@@ -20,7 +20,7 @@ from ..._pod.pod import pod
 from ..._progress import announce
 from ..._system.parameters import of_member
 from ..._weights.weight import form_of
-from ..data import Data
+from ..data import TrainingData
 from ..spectrum import Spectrum, principal
 
 # The position of a nonlinear term; or the source, or the residual.
@@ -48,14 +48,14 @@ class SampleStates(NamedTuple):
 class Sampler:
     """Computes one POD of each term from all solves, and derives that of any subset from it."""
 
-    def __init__(self, model: Model, data: Data) -> None:
+    def __init__(self, model: Model, data: TrainingData) -> None:
         self.model, self.data, self.full = model, data, parts_of(model)
         self._free = free_rows(self.full.dirichlet, data.size)
         terms = [j for j, term in enumerate(self.full.terms) if term.is_sampled]
         self.parts: list[Part] = [*terms] if self.full.source is None else [*terms, "source"]
         self._of_states, self._of_source = _probes(data, 0), _probes(data, _FEWEST)
         self._whole = functools.cache(self._pod)
-        # These are tall, so only the latest are kept.
+        # Fields have m rows, so only the latest are kept.
         self._fields = functools.lru_cache(1)(self._new_fields)
 
     def spectrum(self, part: Part, used: HostArray) -> Spectrum:
@@ -98,7 +98,7 @@ class Sampler:
         return least, np.argsort(np.argsort(-sizes))
 
     def _new_fields(self, chosen: tuple[int, ...] | None) -> tuple[Array, Array, HostArray]:
-        """At these probes of the states, or at all."""
+        """The fields, parameters and times at the chosen sample states, or at all."""
         probes = SampleStates(*(x[..., chosen or slice(None)] for x in self._of_states))
         data, coordinates = self.data, probes.of(self.data.coordinates)
         # A reduced model meets truncated states, whose terms can differ much from the snapshots'.
@@ -138,7 +138,7 @@ class Sampler:
                 rows = np.append(mesh_of(term).cells, -1)[: values.shape[0]]
                 weights = np.append(weights, 0.0)[rows]
         xp, kept = namespace(values), like(1.0 * (weights > 0)[:, None], values)
-        # A truncated state can leave the domain of a function, and tells nothing there.
+        # A truncated state can leave the domain of a function. Such values are dropped.
         values = xp.where(xp.isfinite(values), values, 0.0) * kept
         values = values * like(probes.of(data.shares[:, None]), values)
         if not to_host(xp.any(values != 0)):
@@ -164,8 +164,9 @@ class Sampler:
         return self._free * (sizes / sizes.max()) ** 2
 
 
-def _probes(data: Data, blends: int) -> SampleStates:
-    """The snapshots, thinned out where they change slowly; and if they are few, blends of two."""
+def _probes(data: TrainingData, blends: int) -> SampleStates:
+    """The snapshots, thinned out where they change slowly; and if they are few, convex
+    combinations of pairs."""
     paths = data.coordinates[: data.count]
     (count, _, length), rng = paths.shape, np.random.default_rng(0)
     moves = np.linalg.norm(np.diff(paths, prepend=paths[..., :1]), axis=1)

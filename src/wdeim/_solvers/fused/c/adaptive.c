@@ -1,4 +1,4 @@
-/* Integration under error control. Each lane has its own time and step. */
+/* Adaptive Runge-Kutta integration with a PI controller. Each lane has its own time and step. */
 
 #define SWITCHES (HAS_EXPLICIT && HAS_IMPLICIT)
 #define STAGES (stiff ? IMPLICIT_STAGES : EXPLICIT_STAGES)
@@ -8,19 +8,19 @@
 typedef struct {
     vec a[N], result[N], slopes[MOST_STAGES * N];
     vec peak, error; /* the largest size so far; the last error, in tolerances */
-    vec debt;        /* the errors of steps that could not be shortened */
+    vec unresolved_error;        /* the errors of steps that could not be shortened */
     vec stiffness;   /* the evidence in the recent explicit steps */
     mask was_limited; /* whether stability has limited any of them */
     mask unstable;    /* whether the last one was clearly beyond the limit */
     vec vetoes;       /* steps that were accurate enough, but rejected as unstable */
-    Wear wear;
-    Stops stops;
-    double t[LANES], h[LANES], end[LANES], until[LANES], debt_time[LANES], span;
+    Reuse reuse;
+    Breakpoints breakpoints;
+    double t[LANES], h[LANES], end[LANES], until[LANES], unresolved_time[LANES], span;
     Window window[LANES];
     int output[LANES];
-} Course;
+} IntegratorState;
 
-FUNCTION void set_stage_times(Tile *m, const Course *c, double node) {
+FUNCTION void set_stage_times(Tile *m, const IntegratorState *c, double node) {
     double t[LANES];
     if (!TIMED) return;
     EACH_LANE {
@@ -29,8 +29,8 @@ FUNCTION void set_stage_times(Tile *m, const Course *c, double node) {
     set_times(m, t);
 }
 
-/* Those who are at a stop take the slope on its far side. */
-FUNCTION void pass_stop(Tile *m, Course *c, mask arrived) {
+/* At a breakpoint, evaluate f again: the input may have jumped, so FSAL does not hold. */
+FUNCTION void pass_breakpoint(Tile *m, IntegratorState *c, mask arrived) {
     const double origin = m->job->times[0];
     VECTOR(slope);
     EACH_LANE if (LANE(arrived)) {
@@ -42,7 +42,7 @@ FUNCTION void pass_stop(Tile *m, Course *c, mask arrived) {
 }
 
 /* For two states. Without atol, the error's norm is held to rtol times the size of the state. */
-FUNCTION void tolerances(const Tile *m, const Course *c, const vec *a, const vec *b, real share,
+FUNCTION void tolerances(const Tile *m, const IntegratorState *c, const vec *a, const vec *b, real share,
                          vec *allowed) {
     const Job *job = m->job;
     if (job->atol) EACH(i, N) {
@@ -67,7 +67,7 @@ FUNCTION real largest_atol(const Job *job) {
 
 /* `before` is the last stage but one, and is overwritten. It has the same time as the result, so the
  * two differ along the fastest active mode. */
-FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask running) {
+FUNCTION void note_stiffness(Tile *m, IntegratorState *c, vec h, vec *before, mask running) {
     const vec *last = c->slopes + (EXPLICIT_STAGES - 1) * N;
     vec size = largest(c->result), cause = splat(0), effect = cause, ahead = cause;
     const vec unit = 1 / (c->peak + size);
@@ -99,7 +99,7 @@ FUNCTION void note_stiffness(Tile *m, Course *c, vec h, vec *before, mask runnin
     c->unstable = running & (effect > beyond * cause + (real)pow(EPS, 1.5));
 }
 
-FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
+FUNCTION void explicit_stages(Tile *m, IntegratorState *c, vec h, mask running) {
     VECTOR(before);
     for (int stage = 1; stage < EXPLICIT_STAGES; stage++) {
         if (SWITCHES && stage == EXPLICIT_STAGES - 1) copy(before, c->result);
@@ -110,15 +110,15 @@ FUNCTION void explicit_stages(Tile *m, Course *c, vec h, mask running) {
     if (SWITCHES) note_stiffness(m, c, h, before, running);
 }
 
-/* The result is who has solved them all. */
-FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
+/* The stages of an ESDIRK step. The result marks the lanes in which all have converged. */
+FUNCTION mask implicit_stages(Tile *m, IntegratorState *c, vec h, mask solved) {
     Equation e = {c->a, (real)IMPLICIT_DIAGONAL * h, splat(1)};
-    const mask fresh = solved & is_stale(c->wear, e.step, TUNED(embedded, STEP_MISMATCH), 1);
+    const mask fresh = solved & is_stale(c->reuse, e.step, TUNED(embedded, STEP_MISMATCH), 1);
     VECTOR(known); VECTOR(allowed);
     LOCAL(Iterate, p, 1);
     if (any_lane(fresh)) {
         set_stage_times(m, c, 0);
-        renew(m, &c->wear, fresh, &e, 0);
+        renew(m, &c->reuse, fresh, &e, 0);
     }
     e.known = known;
     for (int stage = 1; stage < IMPLICIT_STAGES; stage++) {
@@ -128,14 +128,14 @@ FUNCTION mask implicit_stages(Tile *m, Course *c, vec h, mask solved) {
         begin_chord(m, &e, p);
         tolerances(m, c, p->z, p->z, TUNED(embedded, NEWTON_SHARE), allowed);
         solved = finish_chord(m, &e, p, allowed, TUNED(embedded, NEWTON_RATE), solved, TUNED(chord, MAX_ITERATIONS),
-                              &c->wear);
+                              &c->reuse);
         stage_slope(&e, p->z, c->slopes + stage * N);
     }
     copy(c->result, p->z);
     return solved;
 }
 
-FUNCTION vec step_factor(const Course *c, int stiff, vec error, mask solved) {
+FUNCTION vec step_factor(const IntegratorState *c, int stiff, vec error, mask solved) {
     const mask retried = c->error > 1;
     const vec order = splat(stiff ? IMPLICIT_ORDER : EXPLICIT_ORDER), one = splat(1);
     vec factor = (real)TUNED(control, SAFETY) * v_pow(error, -1 / order);
@@ -151,11 +151,11 @@ FUNCTION vec step_factor(const Course *c, int stiff, vec error, mask solved) {
     return pick(solved, factor, pick(retried, splat(TUNED(control, NEWTON_SHRINK)), splat(TUNED(control, STALE_SHRINK))));
 }
 
-/* Record the output times within the accepted steps, from the method's interpolant. */
-FUNCTION void interpolate(Tile *m, Course *c, int stiff, vec h, mask accepted) {
+/* Dense output: record the output times that lie within the accepted steps. */
+FUNCTION void interpolate(Tile *m, IntegratorState *c, int stiff, vec h, mask accepted) {
     const Job *job = m->job;
     const vec *last = c->slopes + (STAGES - 1) * N;
-    VECTOR(bump); VECTOR(z);
+    VECTOR(quartic); VECTOR(z);
     for (int count = 0;; count++) {
         vec x = splat(0);
         mask due = accepted;
@@ -166,18 +166,18 @@ FUNCTION void interpolate(Tile *m, Course *c, int stiff, vec h, mask accepted) {
             else LANE(due) = 0;
         }
         if (!any_lane(due)) return;
-        if (!count) combine(bump, 0, h, stiff ? IMPLICIT_DENSE : EXPLICIT_DENSE, c->slopes, STAGES);
+        if (!count) combine(quartic, 0, h, stiff ? IMPLICIT_DENSE : EXPLICIT_DENSE, c->slopes, STAGES);
         EACH(i, N) {
             const vec change = c->result[i] - c->a[i], early = h * c->slopes[i] - change;
             const vec late = change - h * last[i] - early;
-            z[i] = c->a[i] + x * (change + (1 - x) * (early + x * (late + (1 - x) * bump[i])));
+            z[i] = c->a[i] + x * (change + (1 - x) * (early + x * (late + (1 - x) * quartic[i])));
         }
         record(m, z, due, c->output);
         EACH_LANE c->output[l] += LANE(due) != 0;
     }
 }
 
-FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
+FUNCTION void attempt(Tile *m, IntegratorState *c, int stiff, mask running) {
     VECTOR(estimate); VECTOR(weighted);
     vec h = splat(0);
     mask arrives = NO_LANES, cornered = NO_LANES, unfinished = NO_LANES, solved = ALL_LANES;
@@ -202,7 +202,7 @@ FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
     }
     const vec size = largest(c->result), worst = largest(estimate), factor = step_factor(c, stiff, error, solved);
     const mask sound = is_finite(size + worst);
-    /* A jump from rest has no relative accuracy at any step. It is judged at the end of the run. */
+    /* A jump from a zero state has no relative accuracy at any step size. Its error is judged at the end. */
     cornered &= running & NOT(solved & (error <= 1));
     const mask accepted = running & solved & sound & ((error <= 1) | cornered);
     m->status = flag(m->status, cornered & NOT(sound), NOT_FINITE);
@@ -213,28 +213,28 @@ FUNCTION void attempt(Tile *m, Course *c, int stiff, mask running) {
     copy_where(accepted, c->slopes, c->slopes + (STAGES - 1) * N);
     c->peak = pick(accepted & (size > c->peak), size, c->peak);
     c->error = pick(running, pick(solved & sound, error, splat(2)), c->error);
-    c->debt += pick(accepted & cornered, worst, splat(0));
+    c->unresolved_error += pick(accepted & cornered, worst, splat(0));
     m->steps += truth(running);
     arrives &= accepted;
     EACH_LANE if (LANE(running)) {
         const double next = LANE(factor) * (c->end[l] - c->t[l]);
-        /* A step that was cut short by a stop says little about the next. */
+        /* A step that was cut short by a breakpoint says little about the next. */
         if (!LANE(arrives) || next > c->h[l]) c->h[l] = next;
         if (LANE(accepted)) c->t[l] = c->end[l];
-        if (LANE(accepted) && LANE(cornered)) c->debt_time[l] = c->t[l];
+        if (LANE(accepted) && LANE(cornered)) c->unresolved_time[l] = c->t[l];
         LANE(unfinished) = -(c->t[l] < c->span);
     }
     m->status = flag(m->status, unfinished & (m->steps >= (real)m->job->max_steps), STEP_LIMIT);
     if (any_lane(arrives & unfinished)) {
-        find_stops(m, &c->stops, arrives & unfinished, c->t, 0, c->until);
-        pass_stop(m, c, arrives & unfinished);
+        find_breakpoints(m, &c->breakpoints, arrives & unfinished, c->t, 0, c->until);
+        pass_breakpoint(m, c, arrives & unfinished);
     }
 }
 
 /* Step with one method until each member has ended, failed, or is left to the next method. Then
  * those fail whose steps that could not be shortened erred too much. */
-FUNCTION void march(Tile *m, Course *c, int stiff) {
-    if (stiff) forget_inverse(m, &c->wear);
+FUNCTION void march(Tile *m, IntegratorState *c, int stiff) {
+    if (stiff) forget_inverse(m, &c->reuse);
     while (!STOPPED) {
         mask running = m->status == 0;
         EACH_LANE {
@@ -245,24 +245,24 @@ FUNCTION void march(Tile *m, Course *c, int stiff) {
         if (!any_lane(running)) break;
         attempt(m, c, stiff, running);
     }
-    const mask in_debt = c->debt > (real)m->job->rtol * c->peak + largest_atol(m->job);
-    EACH_LANE if (LANE(in_debt) && (LANE(m->status) ? LANE(m->status) == STEP_LIMIT : c->t[l] >= c->span)) {
-        LANE(m->status) = STEP_TOO_SMALL, c->t[l] = c->debt_time[l];
+    const mask is_unresolved = c->unresolved_error > (real)m->job->rtol * c->peak + largest_atol(m->job);
+    EACH_LANE if (LANE(is_unresolved) && (LANE(m->status) ? LANE(m->status) == STEP_LIMIT : c->t[l] >= c->span)) {
+        LANE(m->status) = STEP_TOO_SMALL, c->t[l] = c->unresolved_time[l];
     }
 }
 
 /* Put the `wanted` lanes at the start. */
-FUNCTION void begin_course(Tile *m, Course *c, const vec *a, mask wanted) {
+FUNCTION void begin_course(Tile *m, IntegratorState *c, const vec *a, mask wanted) {
     const vec size = largest(a), zero = splat(0);
     m->status = pick(wanted, zero, m->status), m->spoiled = pick(wanted, zero, m->spoiled);
-    c->error = pick(wanted, splat(1), c->error), c->debt = pick(wanted, zero, c->debt);
+    c->error = pick(wanted, splat(1), c->error), c->unresolved_error = pick(wanted, zero, c->unresolved_error);
     c->was_limited &= NOT(wanted);
     copy_where(wanted, c->a, a);
-    EACH_LANE if (LANE(wanted)) c->t[l] = c->end[l] = c->debt_time[l] = 0, c->output[l] = 0;
+    EACH_LANE if (LANE(wanted)) c->t[l] = c->end[l] = c->unresolved_time[l] = 0, c->output[l] = 0;
     record(m, a, wanted, c->output);
-    const vec least = (real)TUNED(adaptive, AT_REST) * begin_stops(m, &c->stops, a, wanted, c->t, c->until);
+    const vec least = (real)TUNED(adaptive, AT_REST) * begin_breakpoints(m, &c->breakpoints, a, wanted, c->t, c->until);
     c->peak = pick(wanted, larger(size, least / (real)TUNED(control, DECAY_FOLLOWED)), c->peak);
-    pass_stop(m, c, wanted);
+    pass_breakpoint(m, c, wanted);
     const vec speed = largest(c->slopes), h = (real)TUNED(control, FIRST_CHANGE) * size / speed;
     EACH_LANE if (LANE(wanted)) {
         c->h[l] = c->span * fmin(fmax(LANE(h) / c->span, TUNED(control, FIRST_LEAST)), TUNED(control, FIRST_MOST));
@@ -273,7 +273,7 @@ FUNCTION void begin_course(Tile *m, Course *c, const vec *a, mask wanted) {
 
 /* A member that fails after stability has limited a step starts again, with the implicit method. If
  * it fails again, the first failure is the one that is reported. */
-FUNCTION void go_on_implicitly(Tile *m, Course *c, const vec *a) {
+FUNCTION void go_on_implicitly(Tile *m, IntegratorState *c, const vec *a) {
     vec first = splat(0);
     double when[LANES] = {0};
     /* Stability has kept the explicit steps short, so the first implicit one can be longer. */
@@ -292,13 +292,13 @@ FUNCTION void go_on_implicitly(Tile *m, Course *c, const vec *a) {
 
 FUNCTION void integrate(Tile *m, vec *a) {
     const Job *job = m->job;
-    LOCAL(Course, c, 1);
+    LOCAL(IntegratorState, c, 1);
     if (job->time_count == 1) {
         record_all(m, a, 0);
         return;
     }
     c->span = job->times[job->time_count - 1] - job->times[0];
-    c->peak = c->error = c->debt = c->stiffness = c->vetoes = splat(0), c->was_limited = NO_LANES;
+    c->peak = c->error = c->unresolved_error = c->stiffness = c->vetoes = splat(0), c->was_limited = NO_LANES;
     EACH(i, N) c->a[i] = c->slopes[i] = splat(0);
     begin_course(m, c, a, ALL_LANES);
     march(m, c, !HAS_EXPLICIT);

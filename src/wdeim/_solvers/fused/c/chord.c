@@ -1,25 +1,25 @@
-/* Implicit stages by Newton's iteration with an inverse that is kept from earlier ones. */
+/* The chord method (simplified Newton): one inverse Jacobian serves many stages and steps. */
 
-/* The step in the kept inverse, where 0 asks for a new one; and the iterations it has wasted. */
-typedef struct { vec step, wasted; } Wear;
+/* The step size of the cached inverse, where 0 asks for a new one; and the iterations that it has wasted. */
+typedef struct { vec step, wasted; } Reuse;
 
 /* Inverting costs about as much as N iterations. */
-INLINE mask is_stale(Wear wear, vec step, real mismatch, int if_slow) {
-    const mask unfit = v_fabs(wear.step - step) > mismatch * step;
-    return if_slow ? unfit | (wear.wasted > splat(N)) : unfit;
+INLINE mask is_stale(Reuse reuse, vec step, real mismatch, int if_slow) {
+    const mask unfit = v_fabs(reuse.step - step) > mismatch * step;
+    return if_slow ? unfit | (reuse.wasted > splat(N)) : unfit;
 }
 
-FUNCTION void renew(Tile *m, Wear *wear, mask needed, const Equation *e, Linearization *at) {
+FUNCTION void renew(Tile *m, Reuse *reuse, mask needed, const Equation *e, Linearization *at) {
     linearize(m, e, e->known, 1, m->first, at);
     EACH(i, N) EACH(j, N) {
         AT(m->inverse, i, j) = pick(needed, AT(m->first, i, j), AT(m->inverse, i, j));
     }
-    wear->step = pick(needed, e->step, wear->step);
-    wear->wasted = pick(needed, splat(0), wear->wasted);
+    reuse->step = pick(needed, e->step, reuse->step);
+    reuse->wasted = pick(needed, splat(0), reuse->wasted);
 }
 
-FUNCTION void forget_inverse(Tile *m, Wear *wear) {
-    wear->step = wear->wasted = splat(0);
+FUNCTION void forget_inverse(Tile *m, Reuse *reuse) {
+    reuse->step = reuse->wasted = splat(0);
     EACH(i, N) EACH(j, N) AT(m->inverse, i, j) = splat(0);
 }
 
@@ -37,10 +37,10 @@ INLINE vec weighted_size(Tile *m, const vec *update, const vec *weights) {
     return largest(weighted);
 }
 
-/* Go on from `begin_chord`, and tell who has converged. The first two updates can suggest a faster
- * contraction than follows; `least_rate` bounds it. */
+/* Go on from `begin_chord`, and mark the lanes that have converged. The first two updates can suggest a
+ * faster contraction than follows, so the rate has a lower bound. */
 FUNCTION mask finish_chord(Tile *m, const Equation *e, Iterate *p, const vec *allowed,
-                           real least_rate, mask wanted, int limit, Wear *wear) {
+                           real least_rate, mask wanted, int limit, Reuse *reuse) {
     VECTOR(slack); VECTOR(weights);
     mask active = wanted, moving = ALL_LANES, converged = NO_LANES;
     EACH(i, N) {
@@ -56,14 +56,14 @@ FUNCTION mask finish_chord(Tile *m, const Equation *e, Iterate *p, const vec *al
         const vec left = size * pick(rate > least_rate, rate / (1 - rate), splat(least_rate));
         const mask contracting = rate < (real)TUNED(chord, SLOWEST_RATE);
         const mask slight = (size <= 1) | (contracting & (left <= 1));
-        /* While the iteration contracts, going on is cheaper than a probe. */
+        /* While the iteration contracts, one more update is cheaper than a test for a nearby root. */
         converged |= is_near_root(m, e, p, slack, size, active & slight, NOT(contracting));
         EACH(i, N) p->z[i] = pick(moving, p->z[i] - p->update[i], p->z[i]);
-        if (count > 1) wear->wasted += truth(active);
+        if (count > 1) reuse->wasted += truth(active);
         moving = active = active & NOT(converged) & (contracting | slight);
         before = size;
     }
-    wear->step = pick(wanted & NOT(converged), splat(0), wear->step);
+    reuse->step = pick(wanted & NOT(converged), splat(0), reuse->step);
     return converged;
 }
 

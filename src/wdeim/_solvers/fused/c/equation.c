@@ -32,7 +32,7 @@ FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear,
                         Linearization *at) {
     VECTOR(lasting);
     vec nearness = splat(0);
-    if (nonlinear) take_slopes(m, z);
+    if (nonlinear) take_partials(m, z);
     shifted_jacobian(m, inverse, e->inertia, e->step, nonlinear);
     if (at && nonlinear) sample(m, z);
     if (at) EACH(i, N) {
@@ -58,7 +58,7 @@ FUNCTION void linearize(Tile *m, const Equation *e, const vec *z, int nonlinear,
     at->singular = NOT((real)(TUNED(equation, SINGULAR_WITHIN) * EPS) * nearness < 1);
 }
 
-/* Keep the inverse of inertia I - step A. The result is who has a singular one. */
+/* Cache the inverse of inertia I - step A. The result marks the lanes in which that is singular. */
 FUNCTION mask invert_linear_part(Tile *m, vec inertia, vec step) {
     const Equation e = {m->source, step, inertia};
     LOCAL(Linearization, at, 1);

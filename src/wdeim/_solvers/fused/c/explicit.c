@@ -1,11 +1,11 @@
-/* Fixed steps that take f explicitly. Each can report how f changed between two of its states. */
+/* Fixed explicit and IMEX steps. Each can also estimate |h lambda|. */
 
-/* A change of the state, and the change of h f that it made. */
+/* A change of the state, and the change of h f that it made. Their ratio estimates |h lambda|. */
 typedef struct { vec cause[N], effect[N]; } Response;
 /* Euler's method has one evaluation in a step, so it compares with the step before. */
 typedef struct { vec state[N], slope[N]; } Before;
 
-/* Get ready for steps of a new length. The result is who has a singular matrix. */
+/* Prepare for steps of a new length. The result marks the lanes with a singular matrix. */
 FUNCTION mask prepare_steps(Tile *m, vec h) {
     if (!IMEX || (VARIES && !m->frozen)) return NO_LANES;
     return invert_linear_part(m, splat(1), (real)TUNED(tableaux, GAMMA) * h);

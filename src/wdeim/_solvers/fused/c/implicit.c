@@ -1,16 +1,16 @@
-/* Implicit steps whose length is given, so that their equations have to be solved. */
+/* Fixed steps of diagonally implicit Runge-Kutta (DIRK) methods. */
 
 #define STAGES TABLEAU_STAGES
 #define REMEMBERED (int)(sizeof TUNED(implicit, EXTRAPOLATION) / sizeof *TUNED(implicit, EXTRAPOLATION))
 #define HAS_ONE_INVERSE (!S && !VARIES)
 
 typedef struct {
-    /* How each stage differed from the one before it in the last steps, as a ring. */
+    /* The increments of the stages in the last steps, as a ring buffer. */
     vec history[REMEMBERED][STAGES][N];
     /* The size of the last change, if the history would have predicted it; else 0. */
     vec smooth_change;
     vec allowed[N], peak[N], reach[N], lasting_reach[N], reach_size;
-    Wear wear;
+    Reuse reuse;
     double size;
 } Stepper;
 
@@ -21,12 +21,12 @@ FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
         EACH(n, REMEMBERED) EACH(stage, STAGES) s->history[n][stage][i] = splat(0);
     }
     s->smooth_change = s->reach_size = splat(0), s->size = 0;
-    forget_inverse(m, &s->wear);
+    forget_inverse(m, &s->reuse);
 }
 
 FUNCTION void allow_errors(Tile *m, Stepper *s, const vec *a, mask outdated) {
     const vec size = largest(a), tolerance = splat(newton_tolerance(m));
-    /* The reach of an unknown shrinks with the state. */
+    /* The componentwise condition number, `reach`, shrinks with the state. */
     const vec shrunk = pick(size < s->reach_size, size / s->reach_size, splat(1));
     const vec least = (real)TUNED(implicit, ERROR_LEFT) * tolerance;
     vec share = (real)TUNED(implicit, SHARE_OF_CHANGE) * s->smooth_change / size;
@@ -42,12 +42,12 @@ FUNCTION void allow_errors(Tile *m, Stepper *s, const vec *a, mask outdated) {
 
 /* Renew the inverses and the allowed errors that need it. */
 FUNCTION void review(Tile *m, Stepper *s, const Equation *e, double middle, int is_due) {
-    const mask fresh = (m->status == 0) & is_stale(s->wear, e->step, TUNED(implicit, STEP_MISMATCH), is_due);
+    const mask fresh = (m->status == 0) & is_stale(s->reuse, e->step, TUNED(implicit, STEP_MISMATCH), is_due);
     const mask outdated = is_due ? ALL_LANES : fresh | (s->smooth_change == 0);
     if (any_lane(fresh)) {
         LOCAL(Linearization, at, 1);
         set_time(m, middle);
-        renew(m, &s->wear, fresh, e, at);
+        renew(m, &s->reuse, fresh, e, at);
         copy_where(fresh, s->reach, at->reach);
         copy_where(fresh, s->lasting_reach, at->lasting_reach);
         s->reach_size = pick(fresh, at->size, s->reach_size);
@@ -63,7 +63,7 @@ FUNCTION void solve_stage(Tile *m, Stepper *s, const Equation *e, const vec *lea
     LOCAL(Iterate, p, 1);
     EACH(i, N) p->z[i] = pick(s->smooth_change > 0, z[i] + leap[i], z[i]);
     begin_chord(m, e, p);
-    left &= NOT(finish_chord(m, e, p, s->allowed, TUNED(implicit, ERROR_LEFT), left, limit, &s->wear));
+    left &= NOT(finish_chord(m, e, p, s->allowed, TUNED(implicit, ERROR_LEFT), left, limit, &s->reuse));
     /* Full Newton starts from the stage before, which is safer than the prediction. */
     if (any_lane(left)) m->status += newton(m, e, z, p->z, left, 0, s->peak);
     copy(z, p->z);

@@ -127,7 +127,7 @@ INLINE vec v_multiply(vec a, vec b) { ROUNDED(vec, a * b); }
 INLINE double chain(double a, double b) { return fabs(a * b) < INFINITE ? a * b : 0; }
 INLINE vec v_chain(vec a, vec b) { return pick(is_finite(a * b), a * b, splat(0)); }
 
-/* Give the cause to those who meet the condition, and have not failed before. */
+/* Set the status of the lanes that meet the condition, unless they have failed before. */
 INLINE vec flag(vec status, mask condition, int cause) {
     return pick(condition & (status == 0), splat(cause), status);
 }

@@ -2,12 +2,12 @@
  * gives a cheap suspicion; at the end, the method's amplification is compared with the true flow. */
 
 /* A suspicious step: its squared effect and estimate of |h lambda|, and the exposure before it. */
-typedef struct { double effect, estimate, time, step, exposure; } Sighting;
+typedef struct { double effect, estimate, time, step, exposure; } SuspectStep;
 /* The strongest one, and the last two at which the disturbance had grown by a factor. */
 enum { STRONGEST, LATEST, EARLIER, SIGHTINGS };
 
 typedef struct {
-    Sighting seen[SIGHTINGS];
+    SuspectStep seen[SIGHTINGS];
     /* Whether an output came before the strongest disturbance had passed. */
     int shows;
     /* The sum of the squared estimates, and the time of the first. */
@@ -30,7 +30,7 @@ typedef struct {
 #define WATCHED (S || !IMEX)
 
 FUNCTION void begin_steps(Tile *m, Stepper *s, const vec *a) {
-    const Sighting unseen = {0, 0, m->job->times[0], 0, 0};
+    const SuspectStep unseen = {0, 0, m->job->times[0], 0, 0};
     const Suspicion none = {{unseen, unseen, unseen}, 0, 0, m->job->times[0], 0, 0, 0};
     s->total = (m->job->time_count - 1) * m->job->substeps;
     s->harmless = HARMLESS * pow(fmax((double)s->total, FEWEST), -HARMLESS_DECAY);
@@ -57,7 +57,7 @@ FUNCTION void watch(Stepper *s, const Response *r, const vec *a, double t, int s
             own->unfounded = 2 * LANE(along) < sqrt(cause) * sqrt(effect);
         } else if (!violent && effect + cause < INFINITE) own->violent = 0;
         if (suspicious) {
-            const Sighting here = {effect, violent ? violence : effect / cause, t, s->size, own->exposure};
+            const SuspectStep here = {effect, violent ? violence : effect / cause, t, s->size, own->exposure};
             if (own->exposure == 0) own->since = t;
             own->exposure += steps * here.estimate;
             if (effect > own->seen[STRONGEST].effect) {
@@ -125,13 +125,13 @@ FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     VECTOR(column);
     vec h = splat(0);
     EACH_LANE {
-        const Sighting *own = s->of[l].seen + sighting;
+        const SuspectStep *own = s->of[l].seen + sighting;
         t[l] = own->time + own->step / 2, LANE(h) = (real)own->step;
     }
     m->frozen = 0;
     if (TIMED) set_times(m, t);
     else sum_sources(m);
-    take_slopes(m, s->states[sighting]);
+    take_partials(m, s->states[sighting]);
     m->frozen = 1;
     EACH(i, N) m->source[i] = splat(0);
     EACH(i, X) m->origin[i] = splat(0);
@@ -150,7 +150,7 @@ FUNCTION vec excess_growth(Tile *m, Stepper *s, int sighting, vec *growth) {
     return computed - pick(*growth > 0, *growth, splat(0));
 }
 
-/* Mark the lanes in which the method amplified too much at one of the sightings. */
+/* Mark the lanes in which the method amplified too much at one of the suspect steps. */
 FUNCTION void judge(Tile *m, Stepper *s, int sighting, mask ended, int *unstable) {
     int asked[LANES], doubts = 0;
     vec growth;
@@ -159,7 +159,7 @@ FUNCTION void judge(Tile *m, Stepper *s, int sighting, mask ended, int *unstable
     const vec excess = excess_growth(m, s, sighting, &growth);
     EACH_LANE if (asked[l]) {
         const Suspicion *own = s->of + l;
-        const Sighting *seen = own->seen + sighting;
+        const SuspectStep *seen = own->seen + sighting;
         const double limit = log(own->shows ? 2.0 : (double)TUNED(stability, PASSING_GROWTH));
         double steps = (own->seen[LATEST].exposure - seen->exposure) / seen->estimate;
         if (sighting == STRONGEST) steps = fmax(own->exposure / seen->estimate, own->shows * FEWEST);
@@ -167,7 +167,7 @@ FUNCTION void judge(Tile *m, Stepper *s, int sighting, mask ended, int *unstable
     }
 }
 
-/* Flag those whose steps were unstable. `ended` tells who has a finite state. */
+/* Flag the lanes whose steps were unstable. `ended` marks those with a finite state. */
 FUNCTION void end_steps(Tile *m, Stepper *s, mask ended) {
     int unstable[LANES];
     EACH_LANE unstable[l] = !LANE(ended) && s->of[l].violent && s->of[l].unfounded;

@@ -1,6 +1,6 @@
-/* Steady states: Newton, and where that fails, a walk in pseudo-time towards a better guess. */
+/* Steady states: Newton, and where that fails, pseudo-transient continuation to a better guess. */
 
-/* Implicit Euler steps that grow as long as they succeed follow the model to its rest. */
+/* Implicit Euler steps, which grow as long as they succeed, follow the model to its steady state. */
 FUNCTION void search(Tile *m, vec *z) {
     const real factor = TUNED(steady, STEP_FACTOR);
     const vec size = largest(z) + (real)m->job->typical_size;

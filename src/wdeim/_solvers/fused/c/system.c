@@ -1,4 +1,4 @@
-/* The right-hand side, its Jacobian, and the way in and out. */
+/* The right-hand side, its Jacobian, and the maps between states and unknowns. */
 
 #define NUMBERS(at) (m->job->numbers + (at))
 #define THETA(q) m->value[LINEAR_FACTORS + (q)]
@@ -31,9 +31,9 @@ INLINE void gather(Tile *m, const vec *z) {
 
 /* The change of the samples for a change x of their inputs. */
 FUNCTION void tangent(Tile *m) {
-    const int *rows = m->job->indices + SLOPE_ROWS_AT, *inputs = m->job->indices + SLOPE_INPUTS_AT;
+    const int *rows = m->job->indices + PARTIAL_ROWS_AT, *inputs = m->job->indices + PARTIAL_INPUTS_AT;
     EACH(i, S) SAMPLES[i] = splat(0);
-    EACH(i, SLOPES) SAMPLES[rows[i]] += m->slope[i] * m->x[inputs[i]];
+    EACH(i, PARTIALS) SAMPLES[rows[i]] += m->partial[i] * m->x[inputs[i]];
 }
 
 INLINE void sample(Tile *m, const vec *z) {
@@ -53,14 +53,14 @@ FUNCTION void rhs(Tile *m, const vec *z, vec *rate) {
 
 FUNCTION void lifted(Tile *m, vec *y) { product(y, 0, LIFT, SAMPLES, N, S); }
 
-/* A slope that has overflowed would make Newton stand still. Without it, it moves on. */
-FUNCTION void take_slopes(Tile *m, const vec *z) {
+/* An infinite partial derivative would make Newton's update vanish, so it is taken as 0. */
+FUNCTION void take_partials(Tile *m, const vec *z) {
     gather(m, z);
-    evaluate_slopes(m);
-    EACH(i, SLOPES) m->slope[i] = pick(is_finite(m->slope[i]), m->slope[i], splat(0));
+    evaluate_partials(m);
+    EACH(i, PARTIALS) m->partial[i] = pick(is_finite(m->partial[i]), m->partial[i], splat(0));
 }
 
-/* inertia I - step J. J is the linear part, and if asked the tangent with the last slopes. */
+/* inertia I - step J. J is the linear part, plus if asked the Jacobian of f from the last partials. */
 FUNCTION void shifted_jacobian(Tile *m, vec *matrix, vec inertia, vec step, int nonlinear) {
     VECTOR(column);
     EACH(j, N) {

@@ -38,7 +38,7 @@ typedef struct {
 typedef struct {
     vec value[VALUES + 1]; /* what depends on parameters and time only, such as the thetas */
     vec source[N], origin[X + 1];
-    vec x[X + 1], operand[Q * N + S + 1], slope[SLOPES + 1];
+    vec x[X + 1], operand[Q * N + S + 1], partial[PARTIALS + 1];
     vec readout[READOUT_COUNT * N + OFFSETS_COUNT + 1];
     vec status, steps;
     vec spoiled; /* NaN once a result was not finite */

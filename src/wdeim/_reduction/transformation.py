@@ -1,7 +1,7 @@
-"""From the tested equations to the first-order system that is solved.
+"""From the projected equations to the first-order system that is solved.
 
-A second-order model is doubled. Algebraic unknowns are moved to the end. A mass that is constant
-and harmless to invert is inverted here, once.
+A second-order model gets its velocities as further unknowns. Algebraic unknowns are moved to the
+end. A mass that is constant and well conditioned is inverted here, once.
 """
 
 from __future__ import annotations
@@ -21,13 +21,15 @@ from .._system.record import Coordinates
 from .algebra import product, side_by_side, total
 from .mass import Mass, Split, classify
 from .projector import Pieces, Projector
-from .trial import Trial
+from .trial import TrialSpace
 
 
-class Layout(NamedTuple):
-    """The system has `size` unknowns z and N equations, and w = [z; u; 1]."""
+class Transformation(NamedTuple):
+    """A change of equations and unknowns. The result has N equations in `size` unknowns z, and
+    its matrices act on w = [z; u; 1], where u are the Dirichlet values."""
 
-    # From the n tested equations, (N, n); and from w to the tall columns of the trial fields.
+    # The map (N, n) from the projected equations; and that from w to the columns of the trial
+    # space.
     rows: Array
     columns: Array
     # Terms on w that the model's own `linear` does not have.
@@ -41,13 +43,13 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return self.coordinates.enter.shape[0]
 
-    def combined(self, rows: Array) -> Layout:
-        """With the equations `rows` @ the present ones."""
+    def combined(self, rows: Array) -> Transformation:
+        """With new equations, which are `rows` @ the present ones."""
         linear, mass = ([(f, product(rows, x)) for f, x in p] for p in (self.linear, self.mass))
         return self._replace(rows=product(rows, self.rows), linear=linear, mass=mass)
 
-    def substituted(self, change: Array) -> Layout:
-        """With a new w, of which the present one is `change` @ w. The mass stays as it is."""
+    def substituted(self, change: Array) -> Transformation:
+        """With new unknowns w′, where w = `change` @ w′. The mass stays as it is."""
         enter, leave = self.coordinates.enter, product(self.coordinates.leave, change)
         return self._replace(
             columns=product(self.columns, change),
@@ -56,9 +58,13 @@ class Layout(NamedTuple):
         )
 
 
-def arrange(full: Parts, project: Projector, massless: HostArray | None) -> tuple[Layout, Mass]:
+def arrange(
+    full: Parts, project: Projector, massless: HostArray | None
+) -> tuple[Transformation, Mass]:
     trial = project.trial
-    layout = Layout(trial.fitted(np.eye(trial.count)), trial.change, [], [], trial.coordinates())
+    layout = Transformation(
+        trial.fitted(np.eye(trial.count)), trial.change, [], [], trial.coordinates()
+    )
     if not full.mass and full.damping is None and trial.boundary is None:
         return layout, Mass()
     terms = full.mass or ((None, None),)
@@ -82,7 +88,7 @@ def on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -
     return pieces
 
 
-def _doubled(layout: Layout, full: Parts, project: Projector) -> Layout:
+def _doubled(layout: Transformation, full: Parts, project: Projector) -> Transformation:
     """In the unknowns [z; v]. Where the boundary acts through the mass, M z′ + N u′ = M v, and the
     damping stands beside the mass; so no derivative of u is needed. Otherwise z′ = v."""
     trial, fitted = project.trial, project.trial.fitted
@@ -113,7 +119,7 @@ def _doubled(layout: Layout, full: Parts, project: Projector) -> Layout:
     coordinates = Coordinates(
         np.vstack([enter @ x for x in start]), np.vstack([leave @ x for x in state])
     )
-    return Layout(bottom, trial.change @ state[0], linear, mass, coordinates)
+    return Transformation(bottom, trial.change @ state[0], linear, mass, coordinates)
 
 
 def _spread(fitted: Callable[[HostArray], Array], twice: int, once: int) -> list[Array]:
@@ -123,7 +129,7 @@ def _spread(fitted: Callable[[HostArray], Array], twice: int, once: int) -> list
     return [fitted(np.delete(units, np.s_[twice : 2 * twice], axis=0)), fitted(second)]
 
 
-def _algebraic_last(layout: Layout, split: Split, trial: Trial) -> Layout:
+def _algebraic_last(layout: Transformation, split: Split, trial: TrialSpace) -> Transformation:
     def padded(width: int) -> Array:
         return trial.fitted(scipy.linalg.block_diag(split.unknowns, np.eye(width - trial.count)))
 
@@ -142,7 +148,7 @@ def _algebraic_last(layout: Layout, split: Split, trial: Trial) -> Layout:
     return layout._replace(mass=mass, coordinates=coordinates, algebraic=split.algebraic)
 
 
-def _inverted(layout: Layout, trial: Trial) -> Layout:
+def _inverted(layout: Transformation, trial: TrialSpace) -> Transformation:
     """In y = z + M⁻¹N u, the equation M z′ + N u′ = F is y′ = M⁻¹F."""
     size, values = layout.rows.shape[0], trial.values
     whole = total([x for _, x in layout.mass])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from .._backend.arrays import copied, eps, filled, is_complex, namespace
-from .._backend.autodiff import constant, exact_slopes, for_each_unit
+from .._backend.autodiff import constant, exact_partials, for_each_unit
 from .._backend.members import when_any
 from .._backend.types import Array
 from .._solvers.system import as_real, from_real
@@ -18,11 +18,11 @@ def dense_jacobian(
     function: Callable[[Array], Array], a: Array, typical_size: float, exact: bool
 ) -> Array:
     """(B, rows, unknowns), from one evaluation for each unknown."""
-    slopes = block_slopes(function, a, (1,), filled(1, typical_size, as_real(a)), exact)
-    return namespace(a).permute_dims(slopes, (2, 1, 0))
+    partials = block_partials(function, a, (1,), filled(1, typical_size, as_real(a)), exact)
+    return namespace(a).permute_dims(partials, (2, 1, 0))
 
 
-def block_slopes(
+def block_partials(
     function: Callable[[Array], Array],
     x: Array,
     block: tuple[int, ...],
@@ -41,29 +41,30 @@ def block_slopes(
 
     blocks = xp.reshape(as_real(x), (-1, *block, batch))
     if not exact:
-        return finite_slopes(_differences(of_blocks, blocks, typical))
-    slopes = exact_slopes(of_blocks, blocks)
+        return finite_partials(_differences(of_blocks, blocks, typical))
+    partials = exact_partials(of_blocks, blocks)
 
-    # In JAX, one 0·∞, as from a root that is not active, makes the slope of a whole term NaN.
+    # In JAX one 0·∞, as from a square root in an unused branch, makes a whole term's derivative
+    # NaN.
     def mended() -> Array:
         differences = constant(_differences(of_blocks, constant(blocks), typical, refine=False))
-        return xp.where(xp.isnan(slopes), differences, slopes)
+        return xp.where(xp.isnan(partials), differences, partials)
 
-    return finite_slopes(when_any(xp.isnan(slopes), mended, slopes))
-
-
-def finite_slopes(slopes: Array) -> Array:
-    """An infinite slope, as of √x at 0, would make Newton stand still. Without it, it moves on."""
-    xp = namespace(slopes)
-    return xp.where(xp.isfinite(slopes), slopes, xp.zeros_like(slopes))
+    return finite_partials(when_any(xp.isnan(partials), mended, partials))
 
 
-def along_both_parts(slopes: Array, a: Array, axis: int) -> Array:
+def finite_partials(partials: Array) -> Array:
+    """With 0 for an infinite derivative, as of √x at 0, which would make Newton's update vanish."""
+    xp = namespace(partials)
+    return xp.where(xp.isfinite(partials), partials, xp.zeros_like(partials))
+
+
+def along_both_parts(partials: Array, a: Array, axis: int) -> Array:
     """The derivatives of a holomorphic function along `as_real(a)`."""
     xp = namespace(a)
     if not is_complex(a):
-        return slopes
-    return xp.concat([slopes, 1j * xp.astype(slopes, a.dtype)], axis=axis)
+        return partials
+    return xp.concat([partials, 1j * xp.astype(partials, a.dtype)], axis=axis)
 
 
 def _differences(
@@ -84,22 +85,22 @@ def _differences(
     own = (x != 0) & (share * xp.abs(x) < usual)
     short = xp.where(own, share * xp.abs(x), usual)
 
-    def slopes(step: Array) -> Array:
+    def partials(step: Array) -> Array:
         step = (x + step) - x
         return (for_each_unit(lambda unit: function(x + unit * step), x) - values) / step
 
-    coarse, minor = slopes(long), (short > 0) & (4 * short < long)
+    coarse, minor = partials(long), (short > 0) & (4 * short < long)
 
     def refined() -> Array:
-        half = slopes(long / 2)
+        half = partials(long / 2)
         curved = ~(xp.abs(half - coarse) <= share * xp.abs(half))
         step = xp.where(minor, short, long)
-        fine = slopes(step)
+        fine = partials(step)
         resolved = ~own | (xp.abs(fine) * step > _RESOLVED * precision * xp.abs(values))
         better = minor & curved & resolved
         # All rows take the same step for an unknown, so that what they conserve stays conserved.
         better = xp.any(better, axis=1, keepdims=True) if x.shape[1] == 1 else better
-        # Where neither step is good, the smaller slope does less harm.
+        # Where neither step is accurate, the smaller derivative does less harm to Newton.
         doubtful = minor & curved & ~(xp.abs(coarse) <= xp.abs(fine))
         return xp.where((better & resolved) | doubtful, fine, coarse)
 

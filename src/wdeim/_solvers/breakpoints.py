@@ -1,7 +1,7 @@
-"""Where a step under error control has to end: at jumps and peaks of the inputs.
+"""Breakpoints: the times at which an adaptive step has to end, at jumps and peaks of the inputs.
 
-Error control sees an input only at the stages of a step, and a state at rest invites long steps.
-So the sources, and whatever else depends on time, are first read on both sides of each output time.
+Error control sees an input only at the stages of a step, and a state at rest invites long steps. So
+the sources, and whatever else depends on time, are first sampled on both sides of each output time.
 """
 
 from __future__ import annotations
@@ -20,27 +20,28 @@ from .._backend.tiles import map_tiles
 from .._backend.types import Array, Count
 from .clock import Clock, Window
 
-# Few output times are supplemented, up to this many intervals.
+# If there are fewer output intervals than this, they are subdivided for the sampling.
 _FEWEST_INTERVALS = 32
 # A change across an instant is a jump if it is this many times that of a smooth input.
 _JUMP_FACTOR = 100
-# Stops within this many roundings of each other are one.
+# Breakpoints within this many rounding errors of each other count as one.
 _COINCIDENCE = 4
 
 # signal(t, members) gives a vector for each pair of a time and a member.
 Signal: TypeAlias = Callable[[Array, Array], Array]
 
 
-class Stops(NamedTuple):
-    """Times since the start, (n, B or 1), in increasing order. Either may be None."""
+class Breakpoints(NamedTuple):
+    """Those that the user has named and those that were found. Each is None, or times since the
+    start (n, B or 1) in increasing order."""
 
     named: Array | None
     found: Array | None
 
     def after(self, t: Array, members: Array, clock: Clock, resolution: float) -> Array:
-        """The next stop of each of the members, or the end."""
+        """The next breakpoint of each of the members, or the end."""
         xp, end = namespace(t), constant(clock.elapsed[-1])
-        # Within rounding of each other, a named stop wins: a gradient may flow through it.
+        # Within rounding of each other, a named breakpoint wins: a gradient may flow through it.
         margin = _COINCIDENCE * resolution * (xp.abs(clock.times[0]) + t)
         named, found = (
             xp.zeros_like(t) + end if x is None else _first_after(x, members, later, end)
@@ -54,7 +55,7 @@ class Stops(NamedTuple):
 
 
 def _first_after(times: Array, members: Array, t: Array, end: Array) -> Array:
-    """By bisection in each member's column, so that n stops cost n log n and not n²."""
+    """By bisection in each member's column, so that n breakpoints cost n log n and not n²."""
     xp, (count, width) = namespace(t), times.shape
     flat, column = xp.reshape(times, (-1,)), xp.astype(members, xp.int32) % width
 
@@ -116,7 +117,7 @@ class Grid(NamedTuple):
         return jumps | (turns & (xp.abs(change[:-1, :]) > noise))
 
     def times_of(self, events: Array) -> Array:
-        """As `Stops.found`, padded with the end."""
+        """The times of the events, padded with the end, as `Breakpoints.found` holds them."""
         xp = namespace(events)
         return xp.sort(xp.where(events, self.elapsed[1:, None], self.span), axis=0)
 

@@ -14,10 +14,10 @@ from .._system.inputs import Signal, boundary_values
 from .._system.parameters import Names, by_name
 from .dirichlet import boundary_of
 from .parts import Parts
-from .snapshots import Snapshots
+from .snapshots import Trajectories
 
 
-class Pins(Record):
+class DirichletLifting(Record):
     """x[rows] = profiles @ [u; 1], with u from the signals."""
 
     rows: tuple[int, ...] = static()
@@ -25,12 +25,14 @@ class Pins(Record):
     signals: tuple[Signal, ...]
 
     @classmethod
-    def of(cls, full: Parts, size: int) -> Pins:
+    def of(cls, full: Parts, size: int) -> DirichletLifting:
         rows, constant, profiles, signals = boundary_of(full.dirichlet, size)
         both = scipy.sparse.hstack([profiles, scipy.sparse.csr_array(constant[:, None])], "csr")
         return cls(tuple(rows.tolist()), SparseMatrix(both), signals)
 
-    def put(self, snapshots: Snapshots, mu: Array | None, names: Names | None, own: bool) -> Array:
+    def put(
+        self, snapshots: Trajectories, mu: Array | None, names: Names | None, own: bool
+    ) -> Array:
         """The groups with these values. If they are the caller's `own`, they may be overwritten."""
         groups, batcher, xp = snapshots.groups, Batcher(), namespace(snapshots.groups)
         (count, _, length), factors = groups.shape, filled((1, 1), 1.0, groups)

@@ -5,10 +5,12 @@ import collections
 import re
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import wdeim
 from gpu_benchmarks import syncs
+from wdeim._solvers import methods
 
 SOURCE = Path(wdeim.__file__).parent
 # A module may import from its own part and from later ones.
@@ -102,6 +104,25 @@ def test_no_package_reads_the_private_attributes_of_another():
     assert {
         (p, name) for p, name in reads if name not in {*own[p], "_replace", "_make", "_asdict"}
     } == set()
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in SOURCE.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in nodes)
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_search_for_a_surrogate_does_not_read_the_full_model():
+    for path in (SOURCE / "_surrogate").glob("*.py"):
+        found = re.findall(r"_reduction|_models\.model|\.projection", path.read_text("utf-8"))
+        assert path.name == "entry.py" or not found, path
+
+
+def test_the_types_name_the_listed_methods():
+    for names, controlled in ((methods.FixedMethod, False), (methods.ControlledMethod, True)):
+        listed = {name for name, x in methods.METHODS.items() if x.is_controlled == controlled}
+        assert set(typing.get_args(names)) == listed
 
 
 def test_only_public_jax_modules_are_used():

@@ -4,7 +4,7 @@ import itertools
 import re
 
 from wdeim._rom.options import Options
-from wdeim._solvers.fused.program import Program
+from wdeim._solvers.fused.program import KernelProgram
 from wdeim._solvers.fused.source import source_of
 from wdeim._solvers.methods import METHODS, STEADY
 from wdeim._solvers.newton import Newton
@@ -33,7 +33,7 @@ def has_nvrtc():
 def usage(rom, parameters, method, architecture):
     from cupy_backends.cuda.libs import nvrtc
 
-    program = Program.of(Trace(rom._system, parameters, None).equations(), rom.linear.dtype)
+    program = KernelProgram.of(Trace(rom._system, parameters, None).equations(), rom.linear.dtype)
     plan = Options(METHODS.get(method, STEADY), Newton(), True, None).plan(rom._system, None, 0.0)
     handle = nvrtc.createProgram(source_of(program, plan), "kernel.cu", (), ())
     try:

@@ -8,10 +8,7 @@ from .._backend.linalg import adjoint, hermitian_part, real
 from .._backend.records import Movable
 from .._backend.rows import take_rows
 from .._backend.types import Array, ArrayLike, MatrixLike
-from .._checks import (
-    as_vectors,
-    require_finite,
-)
+from .._checks import as_vectors, require_finite
 from .._pod.basis import Basis, basis_form
 from .._weights.factors import Functionals
 from .interpolant import root_of_largest_eigenvalue, sample

@@ -11,10 +11,7 @@ from .._backend.arrays import copied, eps, is_complex, is_traced, known, like, n
 from .._backend.callbacks import Role, call_each, call_member
 from .._backend.records import Record, static
 from .._backend.types import Array, ArrayLike
-from .._system.functions import (
-    RowFunction,
-    require_arguments,
-)
+from .._system.functions import RowFunction, require_arguments
 
 
 class Quadratic(Record):

@@ -121,9 +121,7 @@ class IncrementalPOD(Movable):
         if grown.count // _POLISH_EVERY > self.count // _POLISH_EVERY:
             modes = polish(modes, form)
         return grown._replace(
-            _modes=modes,
-            _values=like(values[:rank], modes),
-            _lost=math.hypot(lost, *values[rank:]),
+            _modes=modes, _values=like(values[:rank], modes), _lost=math.hypot(lost, *values[rank:])
         )
 
     @entrance

@@ -80,33 +80,35 @@ def reduce(
     trial = TrialSpace(full, states)
     flaws = replaced_rows(full, trial, massless)
     if least_squares:
-        (project, layout), mass = least_squares_system(full, trial, interpolant), Mass()
+        (project, transform), mass = least_squares_system(full, trial, interpolant), Mass()
     else:
         project = Projector.of(full, trial, projection)
         flaws += broken_inf_sup(full, project, massless)
-        layout, mass = arrange(full, project, massless)
-    linear = [(f, product(layout.rows, x, layout.columns)) for f, x in project.pieces(full.linear)]
+        transform, mass = arrange(full, project, massless)
+    linear = [
+        (f, product(transform.rows, x, transform.columns)) for f, x in project.pieces(full.linear)
+    ]
     if mass.is_singular:
-        flaws += _singular(full, layout, linear)
+        flaws += _singular(full, transform, linear)
     elif projection == "galerkin":
-        warn_if_unstable(full, project, linear, layout.mass)
+        warn_if_unstable(full, project, linear, transform.mass)
     shared = isinstance(interpolant, Interpolant)
-    terms, lift, offsets = _nonlinear_parts(full, project, layout, interpolants, shared)
-    forcings, constants = _source_parts(full, project, layout, source_interpolant)
-    translates = trial.is_coupled or layout.algebraic > 0
+    terms, lift, offsets = _nonlinear_parts(full, project, transform, interpolants, shared)
+    forcings, constants = _source_parts(full, project, transform, source_interpolant)
+    translates = trial.is_coupled or transform.algebraic > 0
     system = ReducedSystem(
-        operator=_operator(linear + layout.linear, offsets + constants, layout, trial),
+        operator=_operator(linear + transform.linear, offsets + constants, transform, trial),
         lift=lift,
         terms=terms,
         forcings=forcings,
         signals=() if trial.boundary is None else trial.boundary.signals,
-        mass=_matrix_sum(layout.mass),
-        coordinates=layout.coordinates if translates else None,
-        readout=_readout(full, layout, trial),
+        mass=_matrix_sum(transform.mass),
+        coordinates=transform.coordinates if translates else None,
+        readout=_readout(full, transform, trial),
         closure_weights=None,
         closure=None,
         typical_size=_typical_size(states),
-        algebraic=layout.algebraic,
+        algebraic=transform.algebraic,
         order=1 if full.damping is None else 2,
         least_squares=least_squares,
         flaws=tuple(flaws),
@@ -120,12 +122,12 @@ def beside_terms(rom: ReducedModel, terms: Iterable[object]) -> ReducedModel:
 
 
 def _affine_map(
-    matrix: Array, layout: Transformation, trial: TrialSpace, has_offset: bool = True
+    matrix: Array, transform: Transformation, trial: TrialSpace, has_offset: bool = True
 ) -> AffineMap:
     """From a matrix on [z; u; 1], or a stack of them."""
     return AffineMap(
-        copied(matrix[..., : layout.size]),
-        copied(matrix[..., layout.size : -1]) if trial.values else None,
+        copied(matrix[..., : transform.size]),
+        copied(matrix[..., transform.size : -1]) if trial.values else None,
         copied(matrix[..., -1]) if has_offset and trial.origin is not None else None,
     )
 
@@ -143,39 +145,39 @@ def _matrix_sum(pieces: Pieces) -> MatrixSum | None:
 
 
 def _affine_sum(
-    pieces: Pieces, rows: int, layout: Transformation, trial: TrialSpace, has_offset: bool
+    pieces: Pieces, rows: int, transform: Transformation, trial: TrialSpace, has_offset: bool
 ) -> AffineSum:
-    zero = like(np.zeros((rows, layout.columns.shape[1])), trial.reference)
+    zero = like(np.zeros((rows, transform.columns.shape[1])), trial.reference)
     pieces = _gathered([(None, zero), *pieces])
     stack, thetas = stacked([x for _, x in pieces]), tuple(f for f, _ in pieces if f is not None)
-    affine = _affine_map(stack[1:, ...], layout, trial) if thetas else None
-    return AffineSum(_affine_map(stack[0, ...], layout, trial, has_offset), affine, thetas)
+    affine = _affine_map(stack[1:, ...], transform, trial) if thetas else None
+    return AffineSum(_affine_map(stack[0, ...], transform, trial, has_offset), affine, thetas)
 
 
 def _operator(
-    pieces: Pieces, constants: list[Array], layout: Transformation, trial: TrialSpace
+    pieces: Pieces, constants: list[Array], transform: Transformation, trial: TrialSpace
 ) -> AffineSum:
     has_fixed = any(theta is None for theta, _ in pieces)
-    operator = _affine_sum(pieces, layout.rows.shape[0], layout, trial, has_fixed)
-    offsets = [product(layout.rows, x[:, None])[:, 0] for x in constants]
+    operator = _affine_sum(pieces, transform.rows.shape[0], transform, trial, has_fixed)
+    offsets = [product(transform.rows, x[:, None])[:, 0] for x in constants]
     offsets += [] if operator.fixed.offset is None else [operator.fixed.offset]
     return operator._replace(
         fixed=operator.fixed._replace(offset=total(offsets) if offsets else None)
     )
 
 
-def _readout(full: Parts, layout: Transformation, trial: TrialSpace) -> AffineSum | None:
+def _readout(full: Parts, transform: Transformation, trial: TrialSpace) -> AffineSum | None:
     pieces = [
-        (theta, product(side_by_side([matrix @ x for x in trial.blocks()]), layout.columns))
+        (theta, product(side_by_side([matrix @ x for x in trial.blocks()]), transform.columns))
         for theta, matrix in full.output
     ]
-    return _affine_sum(pieces, pieces[0][1].shape[0], layout, trial, True) if pieces else None
+    return _affine_sum(pieces, pieces[0][1].shape[0], transform, trial, True) if pieces else None
 
 
 def _nonlinear_parts(
     full: Parts,
     project: Projector,
-    layout: Transformation,
+    transform: Transformation,
     interpolants: list[Rule | None],
     shared: bool,
 ) -> tuple[tuple[ReducedTerm, ...], Array | None, list[Array]]:
@@ -187,17 +189,19 @@ def _nonlinear_parts(
         sampled: SampledTerm
         if term.is_sampled:
             inputs, sampled, lift, shift = sample(term.term, project, interpolant)
-            sampled, lift = sampled.numbered(term.suffix), product(layout.rows, lift)
-            gather = product(trial.rows(inputs), layout.columns)
+            sampled, lift = sampled.numbered(term.suffix), product(transform.rows, lift)
+            gather = product(trial.rows(inputs), transform.columns)
             # An interpolant of the sum of the terms has its mean once.
             offsets += (
                 [] if shared and any(x.is_sampled for x in full.terms[: len(terms)]) else shift
             )
         else:
             sampled = ProjectedQuadratic(project.quadratic(term.term), term.theta)
-            gather, lift = layout.columns, layout.rows
+            gather, lift = transform.columns, transform.rows
         terms.append(
-            ReducedTerm(_affine_map(gather, layout, trial), sampled, start, start + lift.shape[1])
+            ReducedTerm(
+                _affine_map(gather, transform, trial), sampled, start, start + lift.shape[1]
+            )
         )
         lifts.append(lift)
         start += lift.shape[1]
@@ -205,25 +209,25 @@ def _nonlinear_parts(
 
 
 def _source_parts(
-    full: Parts, project: Projector, layout: Transformation, interpolant: Interpolant | None
+    full: Parts, project: Projector, transform: Transformation, interpolant: Interpolant | None
 ) -> tuple[tuple[Forcing, ...], list[Array]]:
     """The forcings, and the constant sources in the tested equations."""
     forcings = [
-        Forcing(product(layout.rows, project(x)), SampledSource(u)) for u, x in full.inputs if u
+        Forcing(product(transform.rows, project(x)), SampledSource(u)) for u, x in full.inputs if u
     ]
     constants = [project(x)[:, 0] for u, x in full.inputs if u is None]
     if full.source is not None:
         rows, lift, shift = project.interpolated(interpolant)
         coefficients = sampled_rows(full.source.coefficients, rows)
         source = SampledSource(source_function(full.source), coefficients)
-        forcings.append(Forcing(product(layout.rows, lift), source))
+        forcings.append(Forcing(product(transform.rows, lift), source))
         constants += shift
     return tuple(forcings), constants
 
 
-def _singular(full: Parts, layout: Transformation, linear: Pieces) -> list[Flaw]:
+def _singular(full: Parts, transform: Transformation, linear: Pieces) -> list[Flaw]:
     """The kinds of solve that a singular mass rules out."""
-    if not layout.algebraic:
+    if not transform.algebraic:
         remedy = "eliminate the unknowns that have no mass, or leave them out of the basis"
         return [
             (
@@ -231,12 +235,12 @@ def _singular(full: Parts, layout: Transformation, linear: Pieces) -> list[Flaw]
                 f"mass is singular on the state basis in a way that cannot be integrated; {remedy}",
             )
         ]
-    size = layout.rows.shape[0]
+    size = transform.rows.shape[0]
     sizes = (
         as_known(total([abs(x[:, :size]) for _, x in linear])) if linear else np.zeros((size, size))
     )
     if sizes is not None and not full.terms:
-        last = np.s_[size - layout.algebraic :]
+        last = np.s_[size - transform.algebraic :]
         if not (sizes[last].any(axis=1).all() and sizes[:, last].any(axis=0).all()):
             raise Unsuitable(
                 "mass is singular on the state basis, and no equation determines the unknowns that "

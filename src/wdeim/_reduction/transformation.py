@@ -62,21 +62,21 @@ def arrange(
     full: Parts, project: Projector, massless: HostArray | None
 ) -> tuple[Transformation, Mass]:
     trial = project.trial
-    layout = Transformation(
+    transform = Transformation(
         trial.fitted(np.eye(trial.count)), trial.change, [], [], trial.coordinates()
     )
     if not full.mass and full.damping is None and trial.boundary is None:
-        return layout, Mass()
+        return transform, Mass()
     terms = full.mass or ((None, None),)
-    layout = layout._replace(mass=on_rates(terms, project))
-    kind = classify(terms, layout.mass, project, massless)
+    transform = transform._replace(mass=on_rates(terms, project))
+    kind = classify(terms, transform.mass, project, massless)
     if full.damping is not None:
-        layout = _doubled(layout, full, project)
+        transform = _doubled(transform, full, project)
     elif kind.split is not None:
-        layout = _algebraic_last(layout, kind.split, trial)
-    is_constant = all(theta is None for theta, _ in layout.mass)
+        transform = _algebraic_last(transform, kind.split, trial)
+    is_constant = all(theta is None for theta, _ in transform.mass)
     foldable = is_constant and kind.is_mild and not (kind.is_singular and full.damping is not None)
-    return _inverted(layout, trial) if foldable else layout, kind
+    return _inverted(transform, trial) if foldable else transform, kind
 
 
 def on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -> Pieces:
@@ -88,7 +88,7 @@ def on_rates(terms: Sequence[tuple[Any, Operator | None]], project: Projector) -
     return pieces
 
 
-def _doubled(layout: Transformation, full: Parts, project: Projector) -> Transformation:
+def _doubled(transform: Transformation, full: Parts, project: Projector) -> Transformation:
     """In the unknowns [z; v]. Where the boundary acts through the mass, M z′ + N u′ = M v, and the
     damping stands beside the mass; so no derivative of u is needed. Otherwise z′ = v."""
     trial, fitted = project.trial, project.trial.fitted
@@ -100,7 +100,7 @@ def _doubled(layout: Transformation, full: Parts, project: Projector) -> Transfo
     if trial.is_coupled:
         rates = [fitted(scipy.linalg.block_diag(*pair)) for pair in zip(rates, start, strict=True)]
     velocity = state[1][:count, :]
-    mass = [(theta, product(bottom, x, rates[1])) for theta, x in layout.mass]
+    mass = [(theta, product(bottom, x, rates[1])) for theta, x in transform.mass]
     damping = on_rates(full.damping or (), project)
     if trial.is_coupled:
         if timed := [theta.name for theta, _ in damping if theta is not None and theta.timed]:
@@ -108,14 +108,14 @@ def _doubled(layout: Transformation, full: Parts, project: Projector) -> Transfo
                 f"{timed[0]} depends on time, which cannot go with Dirichlet values that are not "
                 "zero; drop the time, or write the model in first order"
             )
-        mass += [(theta, product(top, x, rates[0])) for theta, x in layout.mass]
+        mass += [(theta, product(top, x, rates[0])) for theta, x in transform.mass]
         mass += [(theta, product(bottom, x, rates[0])) for theta, x in damping]
-        linear = [(theta, product(top, x[:, :count], velocity)) for theta, x in layout.mass]
+        linear = [(theta, product(top, x[:, :count], velocity)) for theta, x in transform.mass]
     else:
         mass.append((None, top @ rates[0]))
         linear = [(None, top @ velocity)]
         linear += [(theta, -product(bottom, x, velocity)) for theta, x in damping]
-    enter, leave = layout.coordinates.enter, layout.coordinates.leave
+    enter, leave = transform.coordinates.enter, transform.coordinates.leave
     coordinates = Coordinates(
         np.vstack([enter @ x for x in start]), np.vstack([leave @ x for x in state])
     )
@@ -129,37 +129,37 @@ def _spread(fitted: Callable[[HostArray], Array], twice: int, once: int) -> list
     return [fitted(np.delete(units, np.s_[twice : 2 * twice], axis=0)), fitted(second)]
 
 
-def _algebraic_last(layout: Transformation, split: Split, trial: TrialSpace) -> Transformation:
+def _algebraic_last(transform: Transformation, split: Split, trial: TrialSpace) -> Transformation:
     def padded(width: int) -> Array:
         return trial.fitted(scipy.linalg.block_diag(split.unknowns, np.eye(width - trial.count)))
 
-    layout = layout.combined(trial.fitted(split.equations)).substituted(
+    transform = transform.combined(trial.fitted(split.equations)).substituted(
         padded(trial.change.shape[1])
     )
     dynamic = np.arange(trial.count) < trial.count - split.algebraic
     mass = []
-    for theta, x in layout.mass:
+    for theta, x in transform.mass:
         # What is left in the algebraic rows and columns is rounding.
         kept = np.outer(dynamic, np.append(dynamic, np.ones(x.shape[1] - trial.count)))
         x = product(x, padded(x.shape[1]))
         mass.append((theta, x * like(kept, x)))
-    enter = trial.fitted(np.linalg.solve(split.unknowns, layout.coordinates.enter))
-    coordinates = Coordinates(enter, layout.coordinates.leave)
-    return layout._replace(mass=mass, coordinates=coordinates, algebraic=split.algebraic)
+    enter = trial.fitted(np.linalg.solve(split.unknowns, transform.coordinates.enter))
+    coordinates = Coordinates(enter, transform.coordinates.leave)
+    return transform._replace(mass=mass, coordinates=coordinates, algebraic=split.algebraic)
 
 
-def _inverted(layout: Transformation, trial: TrialSpace) -> Transformation:
+def _inverted(transform: Transformation, trial: TrialSpace) -> Transformation:
     """In y = z + M⁻¹N u, the equation M z′ + N u′ = F is y′ = M⁻¹F."""
-    size, values = layout.rows.shape[0], trial.values
-    whole = total([x for _, x in layout.mass])
-    algebraic = np.diag(np.arange(size) >= size - layout.algebraic) * 1.0
+    size, values = transform.rows.shape[0], trial.values
+    whole = total([x for _, x in transform.mass])
+    algebraic = np.diag(np.arange(size) >= size - transform.algebraic) * 1.0
     inverse = namespace(whole).linalg.inv(whole[:, :size] + like(algebraic, whole))
-    layout = layout._replace(mass=[]).combined(inverse)
+    transform = transform._replace(mass=[]).combined(inverse)
     if not trial.is_coupled:
-        return layout
+        return transform
     shifts, units = inverse @ whole[:, size:], trial.fitted(np.eye(size + values + 1))
     if values:
         shift = product(units[:, :size], shifts[:, :values], units[size:-1, :])
-        layout = layout.substituted(total([units, -shift]))
-    enter = total([layout.coordinates.enter, shifts[:, values:]])
-    return layout._replace(coordinates=Coordinates(enter, layout.coordinates.leave))
+        transform = transform.substituted(total([units, -shift]))
+    enter = total([transform.coordinates.enter, shifts[:, values:]])
+    return transform._replace(coordinates=Coordinates(enter, transform.coordinates.leave))

@@ -160,10 +160,7 @@ def _compare(results: Outcome, plan: Plan, shared: Shared, members: PerMember) -
 
 @np.errstate(all="ignore")
 def write(
-    system: ReducedSystem,
-    path: str | os.PathLike[str],
-    params: Params | None,
-    options: Options,
+    system: ReducedSystem, path: str | os.PathLike[str], params: Params | None, options: Options
 ) -> None:
     tolerances = options.tolerances(system, system.linear)
     if Path(path).suffix != ".c":

@@ -30,7 +30,7 @@ from .breakpoints import Breakpoints, Grid, Signal, strength
 from .chord import CachedJacobian
 from .clock import Clock, Window
 from .control import IntegratorState, StepSettings, at_start, judge, local_error, settled, step_end
-from .dense import Outputs, Span
+from .dense import Buffers, Outputs, Span
 from .embedded import StepStart, explicit_step, implicit_step, renewed
 from .methods import Embedded
 from .plan import Plan, Shared, Tolerances
@@ -45,8 +45,7 @@ AT_REST = 1e-12
 # The relative perturbation of the state with which time-dependent operators are sampled.
 _NUDGE = 1e-3
 
-_Buffers: TypeAlias = tuple[Array | None, Array | None]
-_Progress: TypeAlias = tuple[IntegratorState, _Buffers]
+_Progress: TypeAlias = tuple[IntegratorState, Buffers]
 
 
 def solve(
@@ -147,8 +146,8 @@ def _march(
     running: Callable[[IntegratorState], Array],
     state: IntegratorState,
     augmented: None,
-    buffers: _Buffers,
-) -> tuple[IntegratorState, None, _Buffers]:
+    buffers: Buffers,
+) -> tuple[IntegratorState, None, Buffers]:
     def group_round(members: Array, everyone: _Progress) -> _Progress:
         own_system, own = take_members((system, everyone[0]), members)
 
@@ -201,9 +200,8 @@ def _attempt(
     if s.cached is None and settings.switches:
         s, error = Stiffness.of(settings, step, before, s.peak).noted(settings, s, error, running)
     s, verdict = judge(tableau, settings, s, step, error, solved, running)
-    return _past_breakpoints(system, settings, members, s, verdict.at_breakpoint), step._replace(
-        end=s.t
-    )
+    s = _past_breakpoints(system, settings, members, s, verdict.at_breakpoint)
+    return s, step._replace(end=s.t)
 
 
 def _past_breakpoints(

@@ -223,10 +223,8 @@ def settled(settings: StepSettings, s: IntegratorState) -> IntegratorState:
     """Fail the finished members whose unresolved error is large against their solution."""
     xp = namespace(s.a)
     allowed = settings.rtol * s.peak + (0.0 if settings.atol is None else xp.max(settings.atol))
-    is_unresolved = (s.unresolved_error > allowed) & (
-        (s.status == 0) | (s.status == int(Status.STEP_LIMIT))
-    )
-    is_unresolved = is_unresolved & ~s.is_running(settings)
+    has_no_cause = (s.status == 0) | (s.status == int(Status.STEP_LIMIT))
+    is_unresolved = (s.unresolved_error > allowed) & has_no_cause & ~s.is_running(settings)
     return s._replace(
         status=xp.where(is_unresolved, int(Status.STEP_TOO_SMALL), s.status),
         t=xp.where(is_unresolved, s.unresolved_time, s.t),

@@ -1,4 +1,4 @@
-"""Fixed explicit and IMEX steps: RK4, Adams–Bashforth 2 and Euler. Each also estimates |hλ|."""
+"""Fixed explicit and IMEX steps: RK4, Euler and ARS(2,2,2). Each also estimates |hλ|."""
 
 from __future__ import annotations
 

@@ -118,10 +118,8 @@ def integrate(
     chemical kinetics, before stiffness is evident. So a member that fails after stability has
     limited a step starts again, with the implicit method alone.
     """
-    xp, is_running = (
-        namespace(start.a),
-        functools.partial(IntegratorState.is_running, settings=settings),
-    )
+    xp = namespace(start.a)
+    is_running = functools.partial(IntegratorState.is_running, settings=settings)
 
     def stays_explicit(s: IntegratorState) -> Array:
         pays = (s.stiffness >= _EVIDENCE) & (_ahead(settings, s) > _STEPS_AHEAD * _cost(s.a))

@@ -68,10 +68,8 @@ def solve_tile(
 def _masked(outcome: Outcome) -> Outcome:
     """With NaN for the values of failed members, and a time of failure for these alone."""
     xp, success = namespace(outcome.status), outcome.success
-    outcome, is_jax = (
-        outcome._replace(status=xp.astype(outcome.status, xp.int8)),
-        library_of(success).compiles,
-    )
+    outcome = outcome._replace(status=xp.astype(outcome.status, xp.int8))
+    is_jax = library_of(success).compiles
     if not is_jax and known(xp.all(success)):
         return outcome._replace(time=None)
     states, outputs = (

@@ -9,7 +9,7 @@ from .._backend.types import HostArray
 from .companion import paired, refitted
 from .data import Runs, TrainingData
 from .design import Task
-from .fit import Candidate, Validation
+from .fit import Candidate, HoldoutFit
 from .holdout import held_out
 from .placement import Placement
 from .report import ValidationReport, failures_of
@@ -39,7 +39,7 @@ class Builder:
         self._place = Placement(task, *runs)
         with self._place.searching():
             data = TrainingData(task, self._place, runs.params, count)
-            self.fit = Validation(data, ~(held_out(data) if withheld is None else withheld))
+            self.fit = HoldoutFit(data, ~(held_out(data) if withheld is None else withheld))
         self._explored = runs.params if candidates is None else np.vstack([runs.params, candidates])
 
     def draft(self, goal: float) -> tuple[Surrogate, Candidate]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.types import HostArray
 from .._checks import Unsuitable
-from .fit import Candidate, Validation
+from .fit import Candidate, HoldoutFit
 from .search import roomy
 
 # If the snapshots support no larger model, the companion is a smaller one with this share of modes.
@@ -22,14 +22,14 @@ _UNSEEN_SHARE, _LARGEST_GAIN = 0.05, 2.0
 class Pair(NamedTuple):
     """At a distance d between the two models, the estimate is √((gain·d)² + floor²)."""
 
-    fit: Validation
+    fit: HoldoutFit
     chosen: Candidate
     companion: Candidate
     gain: float
     floor: float
 
 
-def paired(fit: Validation, trial: Candidate, rich: Candidate) -> Pair:
+def paired(fit: HoldoutFit, trial: Candidate, rich: Candidate) -> Pair:
     """With `rich` as the companion, if it is clearly better. Held-out solves calibrate it."""
     unseen, rank = ~fit.used[fit.checked], trial.design.rank
     lacking = fit.best_errors[-1] > trial.error / 5 or rich.design.rank < roomy(rank)
@@ -51,7 +51,7 @@ def refitted(pair: Pair) -> Pair:
     used = np.arange(old.used.size) < old.data.count
     if (used == old.used).all():
         return pair
-    fit = Validation(old.data, used, old.checked)
+    fit = HoldoutFit(old.data, used, old.checked)
     # A model that was limited by the rank of the data gets the modes that the other solves add.
     starved = pair.chosen.design.rank >= old.rank_for(0) and pair.chosen.error > tol / 2
     more = fit.states.rank / old.states.rank if starved else 1.0

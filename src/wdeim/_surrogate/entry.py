@@ -8,14 +8,7 @@ from typing import Any
 from .._backend.arrays import to_host
 from .._backend.entrance import entrance
 from .._backend.types import Array, ArrayLike, HostArray
-from .._checks import (
-    as_array,
-    as_count,
-    as_number,
-    require_choice,
-    require_type,
-    warn,
-)
+from .._checks import as_array, as_count, as_number, require_choice, require_type, warn
 from .._models.model import Model, parts_of
 from .._progress import on_a_terminal
 from .._rom.options import MAX_STEPS

@@ -70,7 +70,7 @@ def distances(first: HostArray, second: HostArray, units: HostArray) -> HostArra
     return np.nan_to_num(lengths, nan=np.inf, posinf=np.inf)
 
 
-class Validation:
+class HoldoutFit:
     """Makes candidates from the solves in the mask `used`, and measures their errors.
 
     The errors are taken at the solves `checked`: by default all that are held out, and the used

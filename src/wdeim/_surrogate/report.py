@@ -10,7 +10,7 @@ from .._backend.records import Record, static
 from .._solvers.status import Status
 from .companion import Pair
 from .design import Stepping
-from .fit import Candidate, Validation
+from .fit import Candidate, HoldoutFit
 from .search import refined
 
 _ADVICE = {
@@ -63,7 +63,7 @@ class ValidationReport(Record):
 
     @classmethod
     def of(
-        cls, fit: Validation, top: Candidate, chosen: Candidate, rich: Candidate, final: Pair
+        cls, fit: HoldoutFit, top: Candidate, chosen: Candidate, rich: Candidate, final: Pair
     ) -> ValidationReport:
         """`top` is the model that was trimmed into the chosen one."""
         tried = [x for x in fit.trials.values() if x is not chosen]
@@ -115,7 +115,7 @@ def failures_of(trial: Candidate) -> str:
     return causes and f"fails at {np.count_nonzero(trial.status)} parameters ({causes})"
 
 
-def _split(fit: Validation, top: Candidate, chosen: Candidate, rich: Candidate) -> dict[str, float]:
+def _split(fit: HoldoutFit, top: Candidate, chosen: Candidate, rich: Candidate) -> dict[str, float]:
     """The error by cause: how far the solution moves as steps, sizes and rank are refined."""
     design, split, last = chosen.design, {}, chosen
 
@@ -142,7 +142,7 @@ def _split(fit: Validation, top: Candidate, chosen: Candidate, rich: Candidate) 
 
 
 def _limit(
-    fit: Validation, trial: Candidate, errors: tuple[float, float], split: dict[str, float]
+    fit: HoldoutFit, trial: Candidate, errors: tuple[float, float], split: dict[str, float]
 ) -> str | None:
     task, rank = fit.task, trial.design.rank
     if trial.error <= task.tol:

@@ -7,7 +7,7 @@ import math
 
 from .._checks import Unsuitable
 from .design import Design, Stepping, Variant
-from .fit import Candidate, Validation
+from .fit import Candidate, HoldoutFit
 
 _LEVELS = 5
 # Growth ends when two levels in a row have not brought the error down to this share.
@@ -18,7 +18,7 @@ HOPELESS = 10
 _LEAD = 6
 
 
-def grown(fit: Validation, goal: float) -> Candidate:
+def grown(fit: HoldoutFit, goal: float) -> Candidate:
     """The first model that meets the goal, trying the maker's variants in turn; or the best."""
     best, converged = _climb(fit, fit.maker.first_variant, goal)
     tried: set[str] = set()
@@ -35,7 +35,7 @@ def grown(fit: Validation, goal: float) -> Candidate:
     return best
 
 
-def richer(fit: Validation, trial: Candidate) -> Candidate:
+def richer(fit: HoldoutFit, trial: Candidate) -> Candidate:
     """A reference for `trial`: more modes, larger sizes and finer steps, as far as the data go."""
     design, found = refined(fit, trial.design, 0.1), []
     rank = max(fit.rank_for(trial.error / _LEAD), roomy(design.rank))
@@ -54,11 +54,11 @@ def roomy(rank: int) -> int:
     return max(rank + 2, math.ceil(1.15 * rank))
 
 
-def refined(fit: Validation, design: Design, factor: float) -> Design:
+def refined(fit: HoldoutFit, design: Design, factor: float) -> Design:
     return design._replace(stepping=design.stepping.scaled(factor, fit.data.eps))
 
 
-def _climb(fit: Validation, variant: Variant, goal: float) -> tuple[Candidate, bool]:
+def _climb(fit: HoldoutFit, variant: Variant, goal: float) -> tuple[Candidate, bool]:
     """The best of ever larger models; and whether they converge, but to other than the
     snapshots."""
     trials: list[Candidate] = []
@@ -83,13 +83,13 @@ def _climb(fit: Validation, variant: Variant, goal: float) -> tuple[Candidate, b
     return min(trials, key=lambda x: x.badness), False
 
 
-def _is_sound(fit: Validation, trial: Candidate, goal: float) -> bool:
+def _is_sound(fit: HoldoutFit, trial: Candidate, goal: float) -> bool:
     """Whether it meets the goal, and not by luck: a larger model of its kind must not be far
     worse."""
     return trial.error <= goal and richer(fit, trial).error <= HOPELESS * goal
 
 
-def _lacks_data(fit: Validation, trial: Candidate, goal: float) -> bool:
+def _lacks_data(fit: HoldoutFit, trial: Candidate, goal: float) -> bool:
     """Whether the data put the goal out of any model's reach, and this one is near their limit."""
     floor = fit.best_errors[min(fit.states.rank, fit.task.max_rank)]
     on_fitted = trial.errors[fit.used[fit.checked]].max()
@@ -97,7 +97,7 @@ def _lacks_data(fit: Validation, trial: Candidate, goal: float) -> bool:
     return trial.start_error > goal or (floor > goal / 2 and near_floor)
 
 
-def _stepping(fit: Validation, variant: Variant, goal: float) -> Stepping:
+def _stepping(fit: HoldoutFit, variant: Variant, goal: float) -> Stepping:
     task = fit.task
     if task.steady:
         return Stepping()

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend.types import HostArray
 from .._checks import Unsuitable
 from .design import Design
-from .fit import Candidate, Validation, distances
+from .fit import Candidate, HoldoutFit, distances
 from .search import HOPELESS, refined
 
 # The error may rise to these shares of the goal as the rank, and then the points, are cut.
@@ -22,7 +22,7 @@ _RANK_GAP, _SIZE_GAP = 0.04, 0.15
 _CLEARANCE = 1.25
 
 
-def trimmed(fit: Validation, top: Candidate, rich: Candidate, goal: float) -> Candidate:
+def trimmed(fit: HoldoutFit, top: Candidate, rich: Candidate, goal: float) -> Candidate:
     """The least rank, then the fewest points, then the longest steps that keep within the goal.
 
     Trimming against a few solves would overfit them. So the model must also stay near the reference

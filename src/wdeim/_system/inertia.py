@@ -33,12 +33,8 @@ class Inertial:
 
     def __init__(self, inner: Dynamics, whole: Array) -> None:
         self._inner, xp = inner, inner.xp
-        self.is_linear, self.varies, self.differential_mask = (
-            inner.is_linear,
-            inner.varies,
-            inner.differential_mask,
-        )
-        self.typical_size = inner.typical_size
+        self.is_linear, self.varies = inner.is_linear, inner.varies
+        self.differential_mask, self.typical_size = inner.differential_mask, inner.typical_size
         size, values = whole.shape[1], inner.system.boundary_count
         mass = whole[:, :, :size]
         if self.differential_mask is not None:
@@ -79,12 +75,9 @@ class Inertial:
         return times_all(abs(self._inverse.mass), self._inner.term_sizes(t, self._unshifted(t, a)))
 
     def nonlinear_jacobian(self, t: Scalar, a: Array) -> Array | None:
-        jacobian, inverse = (
-            self._inner.nonlinear_jacobian(t, self._unshifted(t, a)),
-            self._inverse.mass,
-        )
-        if jacobian is None:
+        if (jacobian := self._inner.nonlinear_jacobian(t, self._unshifted(t, a))) is None:
             return None
+        inverse = self._inverse.mass
         return (real_matrices(inverse, a.dtype) if is_complex(a) else inverse) @ jacobian
 
     def outputs(self, a: Array) -> Array | None:

@@ -41,10 +41,7 @@ class Kernel:
 
     def __call__(self, plan: Plan, shared: Shared, members: PerMember, typical: float) -> Outcome:
         xp, sizes, real = namespace(self._beside), self.program.sizes, self.program.numbers.dtype
-        count, length = (
-            members.batch,
-            shared.clock.times.shape[0],
-        )
+        count, length = (members.batch, shared.clock.times.shape[0])
         numbers = options_of(plan, shared.tolerances, typical) | {
             "members": count,
             "time_count": length,
@@ -73,10 +70,7 @@ class Kernel:
         states, outputs = (
             arrays[name].mT if name in arrays else None for name in ("states", "outputs")
         )
-        status, steps = (
-            arrays["status"],
-            arrays["steps"] if plan.method.is_controlled else None,
-        )
+        status, steps = (arrays["status"], arrays["steps"] if plan.method.is_controlled else None)
         results = states, outputs, astype(status, np.int8), arrays["failed_at"], steps
         return Outcome._make(x if x is None else place(x, members.a0) for x in results)
 

@@ -14,12 +14,7 @@ import numpy as np
 from ..._backend.types import DType, HostArray
 from ..._expressions.tape import ROW, STATE, TIME, Node, Tape, Value, evaluate, needed, reads
 
-_ARITHMETIC = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "divide": "{} / {}",
-    "negative": "-{}",
-}
+_ARITHMETIC = {"add": "{} + {}", "subtract": "{} - {}", "divide": "{} / {}", "negative": "-{}"}
 _COMPARISONS = {"less": "{} < {}", "less_equal": "{} <= {}", "equal": "{} == {}"}
 _SCALAR = {**_ARITHMETIC, **_COMPARISONS, "where": "{} != 0 ? {} : {}"}
 _VECTOR = {

@@ -1,5 +1,7 @@
 """A reduced model's operators by name: reading, replacing and training them."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -60,3 +62,9 @@ def test_the_gradient_of_a_model_has_its_attributes_and_their_key_paths(rng):
     assert np.isclose((gradient.quadratic[0] * direction).sum(), (up - down) / 2e-6, rtol=1e-6)
     paths = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(gradient)}
     assert {".linear", ".affine", ".lift", ".output", ".quadratic[0]"} <= paths
+
+
+def test_a_model_is_a_dataclass_in_its_operators():
+    rom = burgers()[0]
+    changed = dataclasses.replace(rom, linear=rom.linear + np.eye(3))
+    assert np.allclose(changed.rhs(0.0, START, [0.5]) - rom.rhs(0.0, START, [0.5]), START)

@@ -1,5 +1,8 @@
 """The search works for any way of making models, and skips only designs that are unsuitable."""
 
+import itertools
+import math
+
 import numpy as np
 import pytest
 from solved import FRESH, LOGISTIC, TIMES, TRAIN, each, errors, logistic
@@ -94,3 +97,30 @@ def test_only_an_unsuitable_design_is_skipped(monkeypatch, error, call):
         with pytest.raises(ValueError, match="not this one"):
             build()
     assert len(calls) >= call
+
+
+def roots(sqrt):
+    """From the solutions of μ₀x + μ₁√x = c, which come close to 0."""
+    load = np.exp(-5 * np.linspace(0, 1, 21))
+    train = np.random.default_rng(1).uniform([0.5, 0.2], [2, 1], (10, 2))
+    states = [((np.sqrt(b * b + 4 * a * load) - b) / (2 * a)) ** 2 for a, b in train]
+    term = wdeim.Pointwise(lambda x, mu, c: c - mu[1] * sqrt(x), coefficients=[load])
+    model = wdeim.Model(linear=(lambda mu: -mu[0], np.eye(21)), nonlinear=term)
+    return wdeim.surrogate(model, states, train, tol=2e-3)
+
+
+def test_a_model_that_leaves_the_domain_of_a_function_is_ruled_out_with_a_warning():
+    with pytest.warns(UserWarning, match="left out some models"):
+        assert roots(np.vectorize(math.sqrt)).error <= 2e-3
+
+
+def test_a_function_that_stops_working_ends_the_search():
+    calls = itertools.count()
+
+    def sqrt(x):
+        if next(calls) > 100:
+            raise ValueError("the licence has run out")
+        return np.sqrt(abs(x))
+
+    with pytest.raises(ValueError, match="licence"):
+        roots(sqrt)

@@ -60,9 +60,8 @@ def _readout(old: Json) -> Json:
         return _part(stack, which, _ALL, [-values - 1, -1]) if values else None
 
     own = [0, len(thetas)]
-    affine = _map(
-        _part(stack, own, _ALL, [0, -values - 1]), on_values(own), _part(stack, own, _ALL, -1)
-    )
+    offsets = old["output_offset"] and _part(stack, own, _ALL, -1)
+    affine = _map(_part(stack, own, _ALL, [0, -values - 1]), on_values(own), offsets)
     return _sum(_map(old["output"], on_values(-1), old["output_offset"]), affine, thetas)
 
 

@@ -51,9 +51,9 @@ class ReducedModel(Movable):
         affine: (Q, k, k), the parts that have a function theta.
         offset: (k,), from constant sources and the means of centred bases.
         lift: (k, p), which takes the samples of the nonlinear terms into the reduced equation.
-        quadratic: A tensor (k, k, k) for each `Quadratic` term, in a tuple. The term's samples are
-            Σ tensor[:, i, j] aᵢ aⱼ, times its theta. With Dirichlet values and a mean, these and
-            then a 1 follow the coefficients in the last two axes.
+        quadratic: A tuple with a tensor for each `Quadratic` term, usually (k, k, k). The term adds
+            its columns of `lift` times θ Σ tensor[:, i, j] xᵢ xⱼ. Here x is the coefficients,
+            followed by any Dirichlet values, and by 1 if there is a mean or a constant among them.
         output: (o, k).
         closure_weights: What `with_closure` was given.
 
@@ -75,6 +75,12 @@ class ReducedModel(Movable):
     quadratic = OperatorView[tuple[Array, ...] | Any]()
     output = OperatorView[UsuallyArray]()
     closure_weights = OperatorView[Any]()
+
+    def __init__(
+        self, _system: ReducedSystem, _compiled: bool = False, **operators: object
+    ) -> None:
+        # `dataclasses.replace(rom, linear=...)` passes the operators by name.
+        self._fill(_system=with_operators(_system, operators), _compiled=_compiled)
 
     @property
     def rank(self) -> int:
@@ -340,7 +346,7 @@ class ReducedModel(Movable):
             if name == "quadratic":
                 if not hasattr(value, "__len__") or len(value) != len(old or ()):
                     raise ValueError(
-                        f"quadratic must be a list with a tensor for each of the model's "
+                        f"quadratic must be a list or tuple with a tensor for each of the model's "
                         f"{len(old or ())} Quadratic terms"
                     )
                 operators[name] = [

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend.arrays import like, to_host
 from .._backend.types import HostArray
+from .._checks import warn
 from .companion import paired, refitted
 from .data import Runs, TrainingData
 from .design import Task
@@ -57,7 +58,10 @@ class Builder:
             rich = richer(fit, chosen)
             pair = refitted(paired(fit, chosen, rich))
             report = ValidationReport.of(fit, top, chosen, rich, pair)
-            return new_surrogate(pair, report, self._explored), report.warning(failures_of(chosen))
+            fitted = new_surrogate(pair, report, self._explored)
+        if fit.data.domain_error:
+            warn(f"the search left out some models, because {fit.data.domain_error}")
+        return fitted, report.warning(failures_of(chosen))
 
     def estimates(self, fitted: Surrogate, rows: HostArray) -> HostArray:
         def estimated(fitted: Surrogate) -> HostArray:

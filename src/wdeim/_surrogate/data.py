@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,9 @@ class TrainingData:
         self.task, self.place, self.params, self.count = task, place, params, count
         (batch, self.size, length), matrix = place.paths.shape, as_snapshots(place.paths)
         self.reference, self.eps = matrix[:1, 0] * 1, max(eps(matrix), eps(place.home))
+        # The control experiment when a user's function raises, and what was then ruled out.
+        self.repeat_first_model: Callable[[], object] | None = None
+        self.domain_error: str | None = None
         self.lifting = task.factory.lifting(self.size)
         form = form_of(weight_for(task.weight, matrix, "each of the paths"), self.size)
         width = max(_BLOCK_ENTRIES // self.size, 1)

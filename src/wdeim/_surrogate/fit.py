@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from .._backend.libraries import library_of
 from .._backend.linalg import adjoint
 from .._backend.records import arrays_in
 from .._backend.types import AnyArray, Array, HostArray
-from .._checks import as_vectors
+from .._checks import Unsuitable, as_vectors
 from .._pod.basis import basis_form
 from .._progress import within
-from .._system.functions import UserFunction
+from .._system.functions import UserFunction, raised_by_user
 from .._system.inputs import Forcing
 from .._system.kinds import SampledSource
 from .data import TrainingData
@@ -120,9 +121,18 @@ class HoldoutFit:
         if design not in self.trials:
             sizes = "".join(f", {size}" for size in design.sizes)
             with within(f"model {len(self.trials) + 1}, of {design.rank} modes{sizes}"):
-                runner, points = self._runner(design)
-                work = functools.partial(self._solved, design, points, False)
-                self.trials[design] = self.data.place.solved(runner, work)
+                try:
+                    self.trials[design] = self._candidate(design)
+                except ValueError as error:
+                    if not (raised_by_user(error) and self._is_particular_to(design)):
+                        raise
+                    self.data.domain_error = (
+                        f"a model of {design.rank} modes reached states at which one of the "
+                        f"model's functions raised {error!r}; return NaN outside its domain"
+                    )
+                    raise Unsuitable(self.data.domain_error) from error
+            if self.data.repeat_first_model is None:
+                self.data.repeat_first_model = functools.partial(self._candidate, design)
         return self.trials[design]
 
     def from_true_states(self, trial: Candidate) -> Candidate:
@@ -132,6 +142,25 @@ class HoldoutFit:
     def distances(self, first: HostArray, second: HostArray) -> HostArray:
         """Between states at the checked parameters, relative to the snapshots."""
         return distances(first, second, self.data.norms[self.checked])
+
+    def _candidate(self, design: Design) -> Candidate:
+        runner, points = self._runner(design)
+        return self.data.place.solved(
+            runner, functools.partial(self._solved, design, points, False)
+        )
+
+    def _is_particular_to(self, design: Design) -> bool:
+        """Whether its error recurs, while the functions still serve a model that has worked."""
+
+        def fails(attempt: Callable[[], object]) -> bool:
+            try:
+                attempt()
+            except ValueError:
+                return True
+            return False
+
+        control = self.data.repeat_first_model
+        return bool(control and fails(lambda: self._candidate(design)) and not fails(control))
 
     def _solved(
         self, design: Design, points: tuple[int, ...], truly: bool, runner: Runner

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -115,6 +116,12 @@ def user_function(function: Any, name: str, coefficients: int | None = 0) -> Use
         )
     time: Any = "keyword" if by_keyword else "first" if leading else None
     return UserFunction(function, name, time, complaint)
+
+
+def raised_by_user(error: BaseException) -> bool:
+    """Whether the exception has come out of one of the user's functions."""
+    callers = UserFunction.__call__.__code__, UserFunction.at.__code__
+    return any(frame.f_code in callers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def takes_time(function: Callback) -> bool:

@@ -58,7 +58,7 @@ def require_covered(system: ReducedSystem) -> None:
         ("projection='lspg'", system.least_squares),
         ("algebraic unknowns", system.algebraic),
         ("a mass that depends on the parameters, or is badly conditioned", system.mass is not None),
-        ("complex numbers", any(map(is_complex, system.arrays()))),
+        ("complex numbers", any(map(is_complex, system.arrays))),
         (f"more than {_MOST_UNKNOWNS} unknowns", system.linear.shape[0] > _MOST_UNKNOWNS),
     ):
         if applies:
@@ -111,7 +111,7 @@ class Kernels:
         """As one array, so that a GPU needs few launches and one wait."""
         if not library_of(system.linear).compiles:
             xp = namespace(system.linear)
-            arrays = system.arrays()
+            arrays = system.arrays
             numbers = xp.concat([place(x, system.linear) for x in arrays], axis=None)
             if self._built and not known(xp.all(numbers == self._numbers)):
                 self._built = {}

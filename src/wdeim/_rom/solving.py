@@ -127,7 +127,7 @@ def operands(
         require_finite(mu, "params")
     batched = a.ndim == 2 or (mu is not None and mu.ndim == 2)
     # Closure weights and traced times can move the work to JAX, but cannot set its precision.
-    leaves = system.arrays()
+    leaves = list(system.arrays)
     a, mu, _ = common(a, mu, next(filter(is_traced, leaves), own))
     leaves += arrays_in(system.closure_weights)
     moved = place(a, leader(a, *leaves, *filter(is_traced, times)))

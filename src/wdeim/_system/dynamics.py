@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -167,16 +167,19 @@ class Dynamics:
         return z if coordinates is None else coordinates.leave @ self.extended(z, u)
 
     def _setting(self, t: Scalar) -> Setting:
-        return Setting(t, self.boundary_values(t), self.mu, self.call)
+        u = self.boundary_values(t) if self.system.signals else None
+        return Setting(t, u, self.mu, self.call)
 
     def _theta(self, theta: UserFunction, t: Scalar) -> Array:
         return scalar_values(theta, self.call, t, self.mu, self.system.linear)
 
-    def _thetas(self, t: Scalar) -> list[Array]:
+    def _thetas(self, t: Scalar) -> Sequence[Array]:
+        if not self.varies:
+            return self._constants.thetas  # type: ignore[return-value]
         pairs = zip(self.system.operator.thetas, self._constants.thetas, strict=True)
         return [self._theta(theta, t) if value is None else value for theta, value in pairs]
 
-    def _sources(self, at: Setting, thetas: list[Array]) -> Array | None:
+    def _sources(self, at: Setting, thetas: Sequence[Array]) -> Array | None:
         total = self.system.operator.given(thetas, at.u) if self._moves else self._constants.given
         for forcing in self.system.forcings:
             total = add(forcing.evaluate(at.t, self.mu, self.call), total)

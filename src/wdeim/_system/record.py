@@ -102,9 +102,10 @@ class ReducedSystem(Record):
         heights, partials = zip((other, other), *own, strict=True)
         return max(heights), max(partials)
 
-    def arrays(self) -> list[Array]:
+    @functools.cached_property
+    def arrays(self) -> tuple[Array, ...]:
         """All but the closure's weights."""
-        return arrays_in([getattr(self, x) for x in self._dynamic if x != "closure_weights"])
+        return (*arrays_in([getattr(self, x) for x in self._dynamic if x != "closure_weights"]),)
 
     def single_rhs(self, t: float, a: Array, mu: Array | None) -> Array | None:
         """`Dynamics.rhs` for one NumPy state (k,) of a system without mass and coordinates.

@@ -109,9 +109,10 @@ class BoundTerm:
         self.gather, self.sampled, self.lift = term.gather, term.sampled, lift
         self.typical_size, self.exact = typical_size, exact
         self._product: Callable[[Array], Array] = multiplier(term.gather.matrix)
+        self._is_linear = term.gather.offset is None and term.gather.boundary is None
 
     def inputs(self, at: Setting, a: Array) -> Array:
-        x, given = self._product(a), self.gather.given(at.u)
+        x, given = self._product(a), None if self._is_linear else self.gather.given(at.u)
         return x if given is None else accumulate(x, given)
 
     def samples(self, at: Setting, a: Array, x: Array | None = None) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from wdeim._rom.options import Options
+from wdeim._rom.options import SolveOptions
 from wdeim._solvers.fused.program import KernelProgram
 from wdeim._solvers.fused.source import source_of
 from wdeim._solvers.methods import METHODS, STEADY
@@ -34,7 +34,9 @@ def usage(rom, parameters, method, architecture):
     from cupy_backends.cuda.libs import nvrtc
 
     program = KernelProgram.of(Trace(rom._system, parameters, None).equations(), rom.linear.dtype)
-    plan = Options(METHODS.get(method, STEADY), Newton(), True, None).plan(rom._system, None, 0.0)
+    plan = SolveOptions(METHODS.get(method, STEADY), Newton(), True, None).plan(
+        rom._system, None, 0.0
+    )
     handle = nvrtc.createProgram(source_of(program, plan), "kernel.cu", (), ())
     try:
         nvrtc.compileProgram(handle, [f"-arch={architecture}", "--ptxas-options=-v", "-w"])

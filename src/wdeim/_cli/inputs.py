@@ -40,7 +40,7 @@ def read_weight(source: str, arguments: argparse.Namespace, expected: Layout) ->
     return reader.read(source, _options(arguments, expected))[0]
 
 
-def _options(arguments: argparse.Namespace, expected: Layout) -> reader.ReadOptions:
+def _options(arguments: argparse.Namespace, expected: Layout) -> reader.Options:
     announce("reading")
     text = TextOptions(
         "\t" if arguments.delimiter == r"\t" else arguments.delimiter,
@@ -49,7 +49,7 @@ def _options(arguments: argparse.Namespace, expected: Layout) -> reader.ReadOpti
         arguments.index_column,
         triplets=arguments.triplets,
     )
-    return reader.ReadOptions(max_bytes=max_bytes(arguments), text=text, expected=expected)
+    return reader.Options(max_bytes=max_bytes(arguments), text=text, expected=expected)
 
 
 def loaded(matrix: Any, arguments: argparse.Namespace) -> Any:

@@ -27,7 +27,7 @@ _TIME = re.compile(r"t|(?i:(.*_)?times?(_.*)?)")
 _SPACE = re.compile(r"(?i)[xyz]|n[xyz]|lat(itude)?|lon(gitude)?|depth|lev(el)?|height")
 
 
-class ReadOptions(NamedTuple):
+class Options(NamedTuple):
     transpose: bool = False
     lazy: bool = False
     max_bytes: int = MAX_BYTES
@@ -89,10 +89,10 @@ def read_matrix(
     """
     chosen = [columns] if isinstance(columns, int | str | slice) else columns
     text = TextOptions(delimiter, decimal, skip_rows, index_column, chosen, triplets)
-    return read(source, ReadOptions(transpose, lazy, max_bytes, time_axis, text))[0]
+    return read(source, Options(transpose, lazy, max_bytes, time_axis, text))[0]
 
 
-def read(source: Source | Sequence[Source], options: ReadOptions) -> tuple[Any, Layout]:
+def read(source: Source | Sequence[Source], options: Options) -> tuple[Any, Layout]:
     """The matrix, and the layout of its first part."""
     _check(options)
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
@@ -118,7 +118,7 @@ def read(source: Source | Sequence[Source], options: ReadOptions) -> tuple[Any, 
     return reading.joined.matrix(), reading.layout or Layout()
 
 
-def _check(options: ReadOptions) -> None:
+def _check(options: Options) -> None:
     delimiter, decimal, skip_rows, _, _, triplets = options.text
     if decimal is not None:
         require_choice(decimal, "decimal", (".", ","))
@@ -135,7 +135,7 @@ def _check(options: ReadOptions) -> None:
 
 
 class _Reading:
-    def __init__(self, options: ReadOptions, files: int) -> None:
+    def __init__(self, options: Options, files: int) -> None:
         self._options, self._files = options, files
         self.joined, self.notes = Joined(options.max_bytes, options.lazy), dict[str, Source]()
         self.layout: Layout | None = None

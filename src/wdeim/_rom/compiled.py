@@ -37,7 +37,7 @@ from .._system.inertia import Binder
 from .._system.lowering import Trace
 from .._system.parameters import Params, member_vector
 from .._system.record import ReducedSystem
-from .options import Options
+from .options import SolveOptions
 from .times import COARSE_TIMES, checked_times, make_clock
 
 # Long before this, the array solver is the faster one.
@@ -160,7 +160,10 @@ def _compare(results: Outcome, plan: Plan, shared: Shared, members: PerMember) -
 
 @np.errstate(all="ignore")
 def write(
-    system: ReducedSystem, path: str | os.PathLike[str], params: Params | None, options: Options
+    system: ReducedSystem,
+    path: str | os.PathLike[str],
+    params: Params | None,
+    options: SolveOptions,
 ) -> None:
     tolerances = options.tolerances(system, system.linear)
     if Path(path).suffix != ".c":

@@ -30,7 +30,7 @@ MAX_STEPS = 10_000
 _FINEST_RTOL = 4
 
 
-class Options(NamedTuple):
+class SolveOptions(NamedTuple):
     """Checked as far as that needs neither the state nor the times."""
 
     method: Method
@@ -103,9 +103,9 @@ class Options(NamedTuple):
 
 def steady_options(
     system: ReducedSystem, newton: Newton, keep_states: bool = True, tile: int | None = None
-) -> Options:
+) -> SolveOptions:
     require_fit(system, "steady")
-    return Options(STEADY, newton, _keeps(system, keep_states), _optional_count(tile, "tile"))
+    return SolveOptions(STEADY, newton, _keeps(system, keep_states), _optional_count(tile, "tile"))
 
 
 def transient_options(
@@ -120,7 +120,7 @@ def transient_options(
     rtol: float | None,
     atol: ArrayLike | None,
     jumps: ArrayLike | None = None,
-) -> Options:
+) -> SolveOptions:
     substeps = as_count(substeps, "substeps")
     require_fit(system, "transient")
     chosen = _suited_method(system, method, rtol is not None)
@@ -142,7 +142,7 @@ def transient_options(
         raise ValueError(f"method={chosen.name!r} takes no Newton steps; drop the newton_ options")
     max_steps = _optional_count(max_steps, "max_steps") or MAX_STEPS
     keep_states, tile = _keeps(system, keep_states), _optional_count(tile, "tile")
-    return Options(chosen, newton, keep_states, tile, substeps, max_steps, rtol, atol, jumps)
+    return SolveOptions(chosen, newton, keep_states, tile, substeps, max_steps, rtol, atol, jumps)
 
 
 def checked_newton(tolerance: object, iterations: object) -> Newton:

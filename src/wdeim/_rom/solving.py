@@ -28,7 +28,7 @@ from .._system.parameters import Names, Params, first_that_works, readings
 from .._system.record import ReducedSystem
 from . import times as checks
 from .compiled import Kernels
-from .options import Options
+from .options import SolveOptions
 from .solution import Solution, as_solution
 
 
@@ -43,7 +43,7 @@ class _Call(NamedTuple):
 def solve(
     system: ReducedSystem,
     kernels: Kernels | None,
-    options: Options,
+    options: SolveOptions,
     start: ArrayLike,
     times: ArrayLike,
     params: Params | None,
@@ -80,7 +80,7 @@ def solve(
 
 def _request(
     system: ReducedSystem,
-    options: Options,
+    options: SolveOptions,
     start: ArrayLike,
     times: Array,
     devices: Devices | None,

@@ -81,7 +81,7 @@ def _own_length(
     rate = xp.maximum(xp.where(xp.isfinite(rate), rate, 0.0), eps(a) ** 0.25 * hidden)
     # A constraint that depends on time is differenced, so the rounding of t counts too.
     scale = 1 / finest(rate, a)
-    own = xp.sqrt(scale) * xp.sqrt(eps(a) * scale + eps(scale) * xp.abs(t))
+    own = xp.sqrt(scale) * xp.sqrt(eps(a) * scale + eps(scale) * abs(t))  # type: ignore[operator]
     return xp.zeros_like(own) + smaller(own, longest)
 
 

@@ -87,7 +87,8 @@ class Stiffness(NamedTuple):
         vetoed = running & self.unstable & (error.norm <= 1) & (s.vetoes < _MOST_VETOES)
         # A tight tolerance can also keep the steps of a stiff model well inside the stable range.
         hopeless = s.attempts > settings.max_steps // _PATIENCE
-        hopeless = hopeless & (_ahead(settings, s) > settings.max_steps - s.attempts)
+        left = xp.astype(settings.max_steps - s.attempts, s.t.dtype)
+        hopeless = hopeless & (_ahead(settings, s) > left)
         for_it = (self.limited & self.slow) | hopeless
         change = xp.where(for_it, ones_where(running), -ones_where(running & (s.stiffness > 0)))
         return s._replace(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import doubled, eps, like, precision, to_host
+from .._backend.arrays import doubled, eps, like, namespace, precision, to_host
 from .._backend.callbacks import Caller, call_each
 from .._backend.records import map_arrays
 from .._backend.types import Array, HostArray, Scalar
@@ -161,7 +161,7 @@ def _row_loop(
 
 def _evaluated(term: SampledTerm, t: Scalar, x: Array, mu: Array | None, call: Caller) -> HostArray:
     """For the entries x (W, P) of each row, which the function is free to edit."""
-    return to_host(term.evaluate(t, (1 * x).reshape(math.prod(x.shape), 1), mu, call))
+    return to_host(term.evaluate(t, namespace(x).reshape(1 * x, (math.prod(x.shape), 1)), mu, call))
 
 
 def _agree(alone: HostArray, together: HostArray, row: int) -> bool:

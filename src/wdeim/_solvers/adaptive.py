@@ -217,7 +217,7 @@ def _past_breakpoints(
         window, now = settings.window(since, until), settings.clock.times[0] + s.t
         return since, until, *restarted(system, settings, window, now, arrived, s.a, s.slope)
 
-    if settings.breakpoints.named is None and settings.breakpoints.found is None:
+    if settings.breakpoints.are_absent:
         return s
     since, until, a, slope = when_any(arrived, restart, (s.since, s.until, s.a, s.slope))
     return s._replace(since=since, until=until, a=a, slope=slope)

@@ -38,6 +38,10 @@ class Breakpoints(NamedTuple):
     named: Array | None
     found: Array | None
 
+    @property
+    def are_absent(self) -> bool:
+        return self.named is None and self.found is None
+
     def after(self, t: Array, members: Array, clock: Clock, resolution: float) -> Array:
         """The next breakpoint of each of the members, or the end."""
         xp, end = namespace(t), constant(clock.elapsed[-1])

@@ -58,6 +58,10 @@ class StepSettings(NamedTuple):
         origin = self.clock.times[0]
         return Window.between(origin + start, origin + end, origin, self.resolution)
 
+    def largest_tolerance(self, size: Array) -> Array:
+        """The error (B,) that any unknown may have in states of this size."""
+        return self.rtol * size + (0.0 if self.atol is None else namespace(size).max(self.atol))
+
     def next_breakpoint(self, t: Array, members: Array) -> Array:
         return self.breakpoints.after(t, members, self.clock, self.resolution)
 
@@ -222,7 +226,7 @@ def judge(
 def settled(settings: StepSettings, s: IntegratorState) -> IntegratorState:
     """Fail the finished members whose unresolved error is large against their solution."""
     xp = namespace(s.a)
-    allowed = settings.rtol * s.peak + (0.0 if settings.atol is None else xp.max(settings.atol))
+    allowed = settings.largest_tolerance(s.peak)
     has_no_cause = (s.status == 0) | (s.status == int(Status.STEP_LIMIT))
     is_unresolved = (s.unresolved_error > allowed) & has_no_cause & ~s.is_running(settings)
     return s._replace(

@@ -129,7 +129,7 @@ def take_step(
     """
     xp, a, slope, moves = namespace(end), at.a, at.slope, end > at.t
     window, now = settings.window(at.since, until), settings.clock.times[0] + at.t
-    if settings.breakpoints.named is not None or settings.breakpoints.found is not None:
+    if not settings.breakpoints.are_absent:
         arrived = (at.t == at.since) & (at.t > 0) & moves
         a, slope = restarted(system, settings, window, now, arrived, a, slope)
     if system.differential_mask is not None:

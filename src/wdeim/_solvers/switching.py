@@ -66,7 +66,7 @@ class Stiffness(NamedTuple):
         cause = (step.result - before) / unit
         effect = (step.slopes[-1, ...] - step.slopes[-2, ...]) * (h / unit)
         size = xp.maximum(size, DECAY_FOLLOWED * peak)
-        allowed = settings.rtol * size + (0.0 if settings.atol is None else xp.max(settings.atol))
+        allowed = settings.largest_tolerance(size)
         # The curvature tells the amplitude, where an offset makes it smaller than the state.
         change = largest_entries(step.result - step.a)
         bend = h * largest_entries(step.slopes[-1, ...] - step.slopes[0, ...]) - _RINGING * allowed
@@ -98,7 +98,7 @@ class Stiffness(NamedTuple):
         ), error._replace(norm=xp.where(vetoed, _UNSTABLE_ERROR, error.norm))
 
 
-# march(tableau, is_running, state, rider, buffer) takes steps until no member is running.
+# march(tableau, is_running, state, augmented, buffer) takes steps until no member is running.
 March = Callable[
     [Tableau, Callable[[IntegratorState], Array], IntegratorState, Augmented, Buffer],
     tuple[IntegratorState, Augmented, Buffer],
@@ -113,7 +113,7 @@ def integrate(
     augmented: Augmented,
     buffer: Buffer,
 ) -> tuple[IntegratorState, Augmented, Buffer]:
-    """Run all members to their end or failure. The `augmented` has a column for each, like `start`.
+    """Run all members to their end or failure. `augmented` has a column for each, like `start`.
 
     Explicit steps can destabilize an unknown that is below the tolerance, such as a radical in
     chemical kinetics, before stiffness is evident. So a member that fails after stability has

@@ -63,12 +63,12 @@ class _Tangent(NamedTuple):
     unresolved_error: Array  # as for the state
 
 
-class _Rider(NamedTuple):
+class _AugmentedState(NamedTuple):
     tangents: _Tangent
-    counts: Array  # as in an `StepSequence`
+    counts: Array  # as in a `StepSequence`
 
 
-_Progress: TypeAlias = tuple[IntegratorState, _Rider, Array]
+_Progress: TypeAlias = tuple[IntegratorState, _AugmentedState, Array]
 
 
 def plan_steps(
@@ -99,7 +99,7 @@ def plan_steps(
         settings,
         functools.partial(_march, frozen, probes, settings),
         at_start(frozen, settings, a0),
-        _Rider(tangents, filled((2, batch), 0, a0)),
+        _AugmentedState(tangents, filled((2, batch), 0, a0)),
         filled((plan.max_steps + 1) * batch, 0.0, clock.times),
     )
     counts = xp.where(s.status == 0, augmented.counts, 0)
@@ -161,7 +161,7 @@ def _march(
     tableau: Tableau,
     running: Callable[[IntegratorState], Array],
     state: IntegratorState,
-    augmented: _Rider,
+    augmented: _AugmentedState,
     ends: Array,
 ) -> _Progress:
     xp, batch = namespace(ends), state.t.shape[0]
@@ -172,7 +172,7 @@ def _march(
         s, tangents, accepted = _attempt(tableau, frozen, probes, settings, s, tangents, running(s))
         counts = counts + ones_where(accepted & own_row)
         rows = counts[0, :] + counts[1, :]
-        return s, _Rider(tangents, counts), put_along(ends, rows * batch + members, s.t, 0)
+        return s, _AugmentedState(tangents, counts), put_along(ends, rows * batch + members, s.t, 0)
 
     s, augmented, ends = repeat_while(
         lambda progress: running(progress[0]), step, (state, augmented, ends), settings.max_steps
